@@ -1,0 +1,53 @@
+"""Incompressible flow on FEniCSx with an exactly divergence-free velocity.
+
+Names are imported on first use, so that `streamhhj.elements` and `streamhhj.forms` need Basix and
+UFL alone.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "Domain",
+    "Evolution",
+    "Flow",
+    "FlowRate",
+    "Formula",
+    "InputError",
+    "NavierStokes",
+    "Pressure",
+    "Slip",
+    "Solver",
+    "Stokes",
+    "Velocity",
+    "Wall",
+    "box",
+    "read_mesh",
+]
+
+_HOMES = {
+    "errors": ("ConvergenceError", "InputError"),
+    "mesh": ("Domain", "box", "read_mesh"),
+    "problem.conditions": ("FlowRate", "Pressure", "Slip", "Velocity", "Wall"),
+    "problem.formula": ("Formula",),
+    "problem.settings": ("Solver",),
+    "equations.evolution": ("Evolution",),
+    "equations.problems": ("NavierStokes", "Stokes"),
+    "solution.flow": ("Flow",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            if home != "errors":
+                import_module("streamhhj.runtime").prepare()
+            return getattr(import_module(f"streamhhj.{home}"), name)
+    raise AttributeError(f"module 'streamhhj' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""What a user states: the fluid, its boundaries and their data."""

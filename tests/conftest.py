@@ -1,0 +1,3 @@
+from streamhhj import runtime
+
+runtime.prepare()

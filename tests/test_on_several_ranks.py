@@ -1,0 +1,11 @@
+"""Every test marked `parallel` runs again under mpirun."""
+
+import pytest
+from ranks import ROOT, mpirun
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_parallel_tests(ranks):
+    arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "parallel"]
+    run = mpirun(ranks, *arguments, cwd=ROOT, timeout=600)
+    assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-2000:]

@@ -1,18 +1,213 @@
-"""What must be settled before the numerical libraries load."""
+"""What must be settled before the numerical libraries load: folders, threads and DOLFINx itself.
 
+Nothing here communicates, and importing this module loads no numerical library.
+"""
+
+import fcntl
 import os
+import stat
+import sys
+import tempfile
+from collections import defaultdict
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
+
+from streamhhj.errors import InputError
+
+DOLFINX_SERIES = "0.11"
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
+
+_REMEDY = (
+    f"Use a real, double-precision DOLFINx {DOLFINX_SERIES} with petsc4py (Docker, conda, Spack), "
+    'or run `pip install ".[wheel]"` in the streamhhj source folder, in a new Python environment.'
+)
+_FORM_FOLDERS = 16  # to try in turn; all but the first serve only while others are compiling
+_WAIT_SECONDS = 300  # for a form that another job is compiling
 
 
-def cache_directory() -> Path:
-    """A writable folder for compiled code."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "streamhhj"
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
-
-
+@cache
 def prepare() -> None:
-    """Use one BLAS thread a rank, and load MPI ahead of DOLFINx."""
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
-    from mpi4py import MPI  # noqa: F401
+    """Make the process ready to solve, or raise InputError if DOLFINx cannot serve."""
+    _settle_folders()
+    _limit_threads()
+    _load_dolfinx()
+    _form_folder()  # now, so that no rank takes a compilation by rank 0 for an abandoned one
+
+
+def jit_options() -> dict[str, Any]:
+    """The `jit_options` for each `dolfinx.fem.form` and `dolfinx.fem.Expression`."""
+    return {"cache_dir": _form_folder(), "timeout": _WAIT_SECONDS}
+
+
+@cache
+def cache_directory() -> Path:
+    """A writable folder for compiled code: the user's cache, else a private temporary folder."""
+    base = _user_folder("XDG_CACHE_HOME", ".cache")
+    if base is not None and _writable(base / "streamhhj"):
+        return base / "streamhhj"
+    return _private_folder()
+
+
+def _user_folder(variable: str, default: str) -> Path | None:
+    """The folder that an XDG variable stands for; None if it is unset and there is no home."""
+    try:
+        return Path(os.environ.get(variable) or Path.home() / default).absolute()
+    except RuntimeError:
+        return None
+
+
+def _writable(folder: Path) -> bool:
+    """Make the folder and write in it: permission bits say nothing of mounts and quotas."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"0")
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def _private_folder() -> Path:
+    """A temporary folder that nobody else can write, because code is loaded from it."""
+    try:
+        folder = Path(tempfile.gettempdir()) / f"streamhhj-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+    except FileExistsError:
+        return Path(tempfile.mkdtemp(prefix="streamhhj-"))
+    except OSError as error:
+        raise InputError(
+            f"There is no writable folder for compiled code ({error}). "
+            "Set XDG_CACHE_HOME to a folder that you can write."
+        ) from error
+    status = folder.lstat()
+    ours = stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid()
+    if ours and not status.st_mode & 0o077 and _writable(folder):
+        return folder
+    return Path(tempfile.mkdtemp(prefix="streamhhj-"))
+
+
+def _settle_folders() -> None:
+    """Point DOLFINx, FFCx and matplotlib away from those user folders that would stop them."""
+    cache_directory()
+    try:
+        Path.home()  # DOLFINx asks for it on import, whatever the XDG variables say
+    except RuntimeError:
+        os.environ["HOME"] = str(_private_folder())
+
+    caches = _user_folder("XDG_CACHE_HOME", ".cache")
+    if caches is None or not _writable(caches):
+        os.environ["XDG_CACHE_HOME"] = str(cache_directory())
+
+    settings = _user_folder("XDG_CONFIG_HOME", ".config")
+    assert settings is not None
+    try:
+        (settings / "dolfinx").stat()
+    except FileNotFoundError:
+        pass  # the only failure that DOLFINx and FFCx tolerate when they look for options
+    except OSError:
+        os.environ["XDG_CONFIG_HOME"] = str(cache_directory())
+
+    if not _writable(Path(os.environ.get("MPLCONFIGDIR") or settings / "matplotlib")):
+        os.environ["MPLCONFIGDIR"] = str(cache_directory() / "matplotlib")
+
+
+def _limit_threads() -> None:
+    """One BLAS thread a rank, unless the user has set a number."""
+    chosen = next(filter(None, map(os.environ.get, THREAD_VARIABLES)), None)
+    for name in THREAD_VARIABLES:
+        os.environ[name] = os.environ.get(name) or chosen or "1"
+    if chosen is None and "numpy" in sys.modules:  # its BLAS has read the environment already
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+
+
+def _load_dolfinx() -> None:
+    """Import MPI and then DOLFINx (the binary wheel needs that order), and check the build."""
+    try:
+        from mpi4py import MPI  # noqa: F401, I001
+        import dolfinx
+        import numpy as np
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the second if libmpi is missing
+        raise InputError(f"DOLFINx cannot be imported ({error}). {_REMEDY}") from error
+
+    if dolfinx.__version__.split(".")[:2] != DOLFINX_SERIES.split("."):
+        raise InputError(f"This is DOLFINx {dolfinx.__version__}. {_REMEDY}")
+    scalar = np.dtype(dolfinx.default_scalar_type)
+    if scalar.kind == "c":
+        raise InputError(
+            f"This DOLFINx is complex-valued. {_REMEDY} "
+            "In the DOLFINx Docker image, run `source dolfinx-real-mode`."
+        )
+    if scalar != np.float64:
+        raise InputError(f"This DOLFINx computes in {scalar}. {_REMEDY}")
+    if not dolfinx.has_petsc4py:
+        raise InputError(f"This DOLFINx was built without petsc4py. {_REMEDY}")
+
+
+@cache
+def _form_folder() -> Path:
+    """A folder for FFCx in which no compilation is left unfinished.
+
+    FFCx claims a module by creating `name.c` and releases it by creating `name.c.cached`. If it is
+    killed between the two, every later run waits for that module, and fails. The files do not tell
+    a dead compiler from a live one, so each process holds a shared lock on its folder until it
+    exits. One that finds itself alone clears up. One that does not leaves unfinished work alone and
+    goes on to the next folder, where the finished modules are linked in.
+    """
+    for number in range(_FORM_FOLDERS):
+        folder = cache_directory() / f"ffcx-{number}"
+        with suppress(OSError):
+            if _writable(folder) and _enter(folder):
+                return folder
+    return Path(tempfile.mkdtemp(prefix="ffcx-", dir=_private_folder()))
+
+
+def _enter(folder: Path) -> bool:
+    """Take the folder's shared lock and keep it, if nothing in the folder stays unfinished."""
+    lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+    usable = False
+    try:
+        with suppress(OSError):  # in use, or a file system without locks
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _tidy(folder)
+        with suppress(OSError):
+            fcntl.flock(lock, fcntl.LOCK_SH)
+        usable = all(map(_finished, _modules(folder).values()))
+    finally:
+        if not usable:
+            os.close(lock)
+    return usable
+
+
+def _tidy(folder: Path) -> None:
+    """Remove unfinished modules, and link in those that the other folders have finished."""
+    present = set()
+    for name, files in _modules(folder).items():
+        if _finished(files):
+            present.add(name)
+        else:
+            for file in files:
+                (folder / file).unlink()
+    for other in set(folder.parent.glob("ffcx-*")) - {folder}:
+        for name, files in _modules(other).items():
+            if name not in present and _finished(files):
+                present.add(name)
+                for file in files:
+                    os.link(other / file, folder / file)
+
+
+def _modules(folder: Path) -> dict[str, list[str]]:
+    """The names of the files of each FFCx module in the folder."""
+    modules = defaultdict(list)
+    for file in os.listdir(folder):
+        if file.startswith("libffcx_"):
+            modules[file.partition(".")[0]].append(file)
+    return modules
+
+
+def _finished(files: list[str]) -> bool:
+    return all(any(file.endswith(end) for file in files) for end in (".c", ".c.cached", ".so"))

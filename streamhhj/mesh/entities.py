@@ -1,0 +1,68 @@
+"""Arrays that describe the local entities of a DOLFINx mesh."""
+
+import basix
+import dolfinx
+import numpy as np
+from numpy.typing import NDArray
+
+SIMPLEX = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+def lagrange(dim: int, order: int) -> basix.finite_element.FiniteElement:
+    """The Lagrange element with equispaced nodes, which mesh files use for curved cells."""
+    return basix.create_element(
+        basix.ElementFamily.P, SIMPLEX[dim], order, basix.LagrangeVariant.equispaced
+    )
+
+
+def geometry_element(mesh: dolfinx.mesh.Mesh) -> basix.finite_element.FiniteElement:
+    """The scalar element of the map from the reference cell."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def facet_corners(dim: int) -> NDArray[np.int64]:
+    """The vertices of each facet of the reference cell. Facet i is opposite vertex i."""
+    return np.array(basix.topology(SIMPLEX[dim])[dim - 1])
+
+
+def incidence(mesh: dolfinx.mesh.Mesh, source: int, target: int) -> NDArray[np.int32]:
+    """The entities of dimension `target` in each of the higher dimension `source`. Collective."""
+    mesh.topology.create_connectivity(source, target)
+    width = len(basix.cell.sub_entity_connectivity(SIMPLEX[mesh.topology.dim])[source][0][target])
+    return mesh.topology.connectivity(source, target).array.reshape(-1, width)
+
+
+def owned(mesh: dolfinx.mesh.Mesh, dim: int) -> int:
+    """The number of entities of that dimension which this rank owns. They come first."""
+    return mesh.topology.index_map(dim).size_local
+
+
+def cell_nodes(mesh: dolfinx.mesh.Mesh) -> NDArray[np.float64]:
+    """The nodes of the owned cells, vertices first: (cells, nodes, gdim)."""
+    cells = mesh.geometry.dofmaps[0][: owned(mesh, mesh.topology.dim)]
+    return mesh.geometry.x[:, : mesh.geometry.dim][cells]
+
+
+def vertex_nodes(mesh: dolfinx.mesh.Mesh) -> NDArray[np.int32]:
+    """The geometry node of each local vertex."""
+    dim = mesh.topology.dim
+    vertices = mesh.topology.index_map(0)
+    nodes = np.empty(vertices.size_local + vertices.num_ghosts, dtype=np.int32)
+    nodes[incidence(mesh, dim, 0)] = mesh.geometry.dofmaps[0][:, : dim + 1]
+    return nodes
+
+
+def vertex_points(mesh: dolfinx.mesh.Mesh) -> NDArray[np.float64]:
+    """The position of each local vertex: (vertices, gdim)."""
+    return mesh.geometry.x[vertex_nodes(mesh), : mesh.geometry.dim]
+
+
+def boundary_facets(mesh: dolfinx.mesh.Mesh) -> NDArray[np.int32]:
+    """The owned facets on the boundary. Collective."""
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return dolfinx.mesh.exterior_facet_indices(mesh.topology)
+
+
+def position(point: NDArray[np.float64]) -> str:
+    """A point as it appears in messages."""
+    return "(" + ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in point) + ")"

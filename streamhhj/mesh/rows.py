@@ -1,0 +1,51 @@
+"""Integer tables: matching their rows, and sending rows between ranks."""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+
+def classify(rows: NDArray) -> NDArray[np.int64]:
+    """Number the distinct rows from 0, and give each row its number."""
+    order = np.lexsort(rows.T)
+    ordered = rows[order]
+    classes = np.zeros(len(rows), dtype=np.int64)
+    classes[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
+    return classes
+
+
+def multiplicity(rows: NDArray) -> NDArray[np.int64]:
+    """How many times each row occurs."""
+    classes = classify(rows)
+    return np.bincount(classes)[classes]
+
+
+def find(table: NDArray, rows: NDArray) -> NDArray[np.int64]:
+    """The position of each of `rows` in `table`, or -1."""
+    classes = classify(np.vstack([table, rows]))
+    position = np.full(len(classes), -1, dtype=np.int64)
+    position[classes[: len(table)]] = np.arange(len(table))
+    return position[classes[len(table) :]]
+
+
+def send(comm: MPI.Comm, rows: NDArray, ranks: NDArray) -> NDArray:
+    """Send each row to its rank. Returns the rows received, in the order of their senders."""
+    if comm.size == 1:
+        return rows
+    counts = np.bincount(ranks, minlength=comm.size)
+    incoming = np.array(comm.alltoall(counts.tolist()))
+    outgoing = np.ascontiguousarray(rows[np.argsort(ranks, kind="stable")])
+    width = rows.shape[1]
+    received = np.empty((incoming.sum(), width), dtype=rows.dtype)
+    comm.Alltoallv([outgoing, counts * width], [received, incoming * width])
+    return received
+
+
+def meet(comm: MPI.Comm, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Redistribute the rows so that equal ones are on the same rank."""
+    return send(comm, rows, rows[:, 0] % comm.size)
+
+
+def share(comm: MPI.Comm, count: int) -> slice:
+    """This rank's part of `count` items that are split evenly."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

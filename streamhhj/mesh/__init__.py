@@ -2,5 +2,6 @@
 
 from streamhhj.mesh.boxes import box
 from streamhhj.mesh.domain import Domain
+from streamhhj.mesh.reading import read_mesh
 
-__all__ = ["Domain", "box"]
+__all__ = ["Domain", "box", "read_mesh"]

@@ -1,0 +1,1 @@
+"""Parsers of mesh files. Each returns `Contents`, and none communicates."""

@@ -81,7 +81,7 @@ def geometry(mesh: dolfinx.mesh.Mesh) -> None:
     determinant = np.linalg.det(edges / length[:, None, None])
     # Far from the origin, the rounding of the coordinates gives a flat cell some height.
     rounding = 4 * np.finfo(float).eps * np.abs(corners).max(axis=(1, 2), initial=0)
-    largest_facet = _facet_sizes(corners / length[:, None, None]).max(axis=1, initial=0)
+    largest_facet = entities.facet_sizes(corners / length[:, None, None]).max(axis=1, initial=0)
     flat = np.abs(determinant) * length <= (FLATNESS * length + rounding) * largest_facet
     _refuse(
         mesh.comm,
@@ -99,15 +99,6 @@ def geometry(mesh: dolfinx.mesh.Mesh) -> None:
         )
     _folds(mesh)
     _seams(mesh)
-
-
-def _facet_sizes(corners: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The length, or twice the area, of each facet of each cell: (cells, facets)."""
-    dim = corners.shape[2]
-    facets = corners[:, entities.facet_corners(dim)]
-    sides = facets[:, :, 1:] - facets[:, :, :1]
-    span = sides[:, :, 0] if dim == 2 else np.cross(sides[:, :, 0], sides[:, :, 1])
-    return np.linalg.norm(span, axis=2)
 
 
 @cache
@@ -177,7 +168,7 @@ def _seams(mesh: dolfinx.mesh.Mesh) -> None:
     centres = entities.vertex_points(mesh)[vertices].mean(axis=1)
     unit = 2.0**-30 * comm.allreduce(np.abs(centres).max(initial=0), op=MPI.MAX)
     met = rows.meet(comm, np.rint(centres / unit).astype(np.int64))
-    count, place = _first(comm, met[rows.multiplicity(met) > 1] * unit)
+    count, place = entities.first_place(comm, met[rows.multiplicity(met) > 1] * unit)
     if count:
         log.warning(
             f"{count // 2} pair(s) of boundary facets coincide, one at {place}. They are boundary, "
@@ -186,17 +177,8 @@ def _seams(mesh: dolfinx.mesh.Mesh) -> None:
         )
 
 
-def _first(comm: MPI.Comm, places: NDArray[np.float64]) -> tuple[int, str]:
-    """How many places the ranks have, and the same one of them on any partition."""
-    count = comm.allreduce(len(places))
-    if count == 0:
-        return 0, ""
-    candidates = np.vstack(comm.allgather(places[np.lexsort(places.T)[:1]]))
-    return count, entities.position(candidates[np.lexsort(candidates.T)[0]])
-
-
 def _refuse(comm: MPI.Comm, places: NDArray[np.float64], message: str) -> None:
     """Raise on every rank if any has found a fault."""
-    count, place = _first(comm, places)
+    count, place = entities.first_place(comm, places)
     if count:
         raise InputError(message.format(count=count, place=place))

@@ -3,6 +3,7 @@
 import basix
 import dolfinx
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 SIMPLEX = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
@@ -63,6 +64,37 @@ def boundary_facets(mesh: dolfinx.mesh.Mesh) -> NDArray[np.int32]:
     return dolfinx.mesh.exterior_facet_indices(mesh.topology)
 
 
+def facet_slots(mesh: dolfinx.mesh.Mesh) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """For each local facet, one of its cells, and which side of that cell it is. Collective."""
+    dim = mesh.topology.dim
+    first = np.unique(incidence(mesh, dim, dim - 1), return_index=True)[1]
+    return first // (dim + 1), first % (dim + 1)
+
+
+def facet_sizes(corners: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The length, or twice the area, of each facet of straight cells: (cells, facets)."""
+    facets = corners[:, facet_corners(corners.shape[2])]
+    return spanned(facets[:, :, 1:] - facets[:, :, :1])
+
+
+def spanned(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The measure of the parallelepiped on each set of vectors, given as (..., vectors, dim)."""
+    count, dim = vectors.shape[-2:]
+    if count == dim:
+        return np.abs(np.linalg.det(vectors))
+    first, last = vectors[..., 0, :], vectors[..., -1, :]
+    return np.linalg.norm(first if count == 1 else np.cross(first, last), axis=-1)
+
+
 def position(point: NDArray[np.float64]) -> str:
     """A point as it appears in messages."""
     return "(" + ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in point) + ")"
+
+
+def first_place(comm: MPI.Comm, places: NDArray[np.float64]) -> tuple[int, str]:
+    """How many places the ranks have, and the same one of them on any partition."""
+    count = comm.allreduce(len(places))
+    if count == 0:
+        return 0, ""
+    candidates = np.vstack(comm.allgather(places[np.lexsort(places.T)[:1]]))
+    return count, position(candidates[np.lexsort(candidates.T)[0]])

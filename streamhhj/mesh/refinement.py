@@ -103,11 +103,8 @@ def to_arrays(domain: Domain, *, split: bool = False) -> Arrays:
 
     sides = np.array([_pieces(vertices[side], split)[0] for side in entities.facet_corners(dim)])
     side_tables = on_lattice(sides)  # (sides, children, dim)
-    cell_facets = entities.incidence(mesh, dim, dim - 1)
-    slot = np.empty(len(entities.incidence(mesh, dim - 1, 0)), dtype=np.int64)
-    slot[cell_facets.ravel()] = np.arange(cell_facets.size)
     members = np.concatenate([np.empty(0, dtype=np.int32), *domain.groups.values()])
-    cell, side = np.divmod(slot[members], dim + 1)
+    cell, side = (slot[members] for slot in entities.facet_slots(mesh))
     facets = nodes[cell[:, None, None], side_tables[side]].reshape(-1, dim)
     sizes = [len(group) * sides.shape[1] for group in domain.groups.values()]
     tags = np.repeat(np.array(list(domain.groups), dtype=np.int64), np.array(sizes, dtype=int))

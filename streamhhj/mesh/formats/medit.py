@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from streamhhj.errors import InputError
 from streamhhj.mesh.formats import text
 from streamhhj.mesh.formats.contents import Contents, vtk_block
+from streamhhj.progress import log
 
 _ELEMENTS = {
     "edges": ("line", 2),
@@ -60,12 +61,9 @@ def parse(data: bytes) -> Contents:
                 "Medit cells are read up to order 2, in the standard order of nodes. Save the "
                 "mesh in Gmsh's format."
             )
-    if "end" not in keywords:
-        # Some writers omit it, but a file cut between two sections would lose its tags unnoticed.
-        raise InputError(
-            "The file is cut off: it has no End. Export it again, or if it is whole, add a last "
-            "line that says End."
-        )
+    # Some writers omit End. The counts then reveal any cut but one between sections or digits.
+    if "end" not in keywords and (len(blocks) < 2 or not data[-1:].isspace()):
+        log.warning("The Medit file has no End. If tags are missing or wrong, it was cut off.")
     return Contents(points, blocks)
 
 

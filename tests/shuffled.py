@@ -8,6 +8,8 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
+from streamhhj import runtime
+
 
 def grid(*counts, keep=None):
     """Points and cells of the unit square or cube, split as DOLFINx splits it.
@@ -59,3 +61,15 @@ def shuffled(points, cells, seed=0, perturb=0.2, *, bend=None, comm=MPI.COMM_WOR
     element = basix.ufl.element("Lagrange", cell_type, 1 if bend is None else 2, shape=(dim,))
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     return dolfinx.mesh.create_mesh(comm, cells, element, np.ascontiguousarray(points), partitioner)
+
+
+def compiled(form):
+    """A form compiled quickly, for a mesh so small that the kernel's speed does not matter."""
+    jit = runtime.jit_options() | {"cffi_extra_compile_args": ["-O0", "-g0"]}
+    return dolfinx.fem.form(form, jit_options=jit)
+
+
+def integral(form):
+    """The value of a functional, summed over the ranks."""
+    form = compiled(form)
+    return form.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form))

@@ -1,0 +1,18 @@
+"""Every system of the paper, as a thin assembly of `streamhhj.forms` with a direct solver.
+
+    mixed   stress and stream function, and in 3D the gauge: the paper's equations as they stand
+    hhj     the classical Hellan-Herrmann-Johnson method, in 2D
+    mcs     stress, velocity and pressure; any topology and boundary conditions
+
+They share the elements with the fast solver and nothing else, so they can check it. They suit small
+meshes only.
+"""
+
+from streamhhj import runtime
+
+runtime.prepare()
+
+from streamhhj.reference._data import Condition, Fields  # noqa: E402
+from streamhhj.reference._solve import solve  # noqa: E402
+
+__all__ = ["Condition", "Fields", "solve"]

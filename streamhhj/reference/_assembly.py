@@ -1,0 +1,120 @@
+"""Compiling, integrating and interpolating, accurately enough to serve as a reference."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from basix.ufl import _ElementBase as Element
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.core.expr import Expr
+
+from streamhhj import runtime
+from streamhhj.progress import Stopwatch
+from streamhhj.reference._topology import Topology
+
+# Data are taken for polynomials of the degree that UFL estimates, kept within these bounds.
+_DATA_DEGREES = (10, 24)
+# The integrands on curved cells are rational. This much is added to the degree of the rule.
+_CURVED_EXTRA = 8
+
+
+def _options() -> dict[str, Any]:
+    """FFCx's default tolerances round its tables enough to spoil pressure robustness."""
+    return {
+        "form_compiler_options": {"table_atol": 1e-14, "table_rtol": 1e-14},
+        "jit_options": runtime.jit_options() | {"cffi_extra_compile_args": ["-O1", "-g0"]},
+    }
+
+
+class Assembler:
+    """The measures and the compiler for one mesh and one degree k.
+
+    `operator` holds the measures of the `b` forms. `parts` are sets of owned boundary facets.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int, topology: Topology, parts: Sequence[NDArray]):
+        self.mesh, self.degree, self.topology = mesh, degree, topology
+        self.dim = mesh.topology.dim
+        self.stopwatch = Stopwatch()
+        self._order = mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree
+        sides = [topology.sides(facets).ravel() for facets in (topology.cell_facets, *parts)]
+        self._ds = ufl.Measure("ds", mesh, subdomain_data=list(enumerate(sides)))
+        rule = 2 * (degree - 1) + (_CURVED_EXTRA if self._order > 1 else 0)
+        self.dx = ufl.dx(mesh, degree=rule)
+        self.dx_gauge = ufl.dx(mesh, degree=rule + 2)
+        self.operator = {"dx": self.dx, "ds": self._ds(0, degree=rule), "dS": None}
+
+    def _rule(self, data: Expr, factors: int) -> int:
+        lowest, highest = _DATA_DEGREES
+        estimate = estimate_total_polynomial_degree(apply_algebra_lowering(data))
+        degree = min(max(estimate, lowest), highest)
+        return degree + factors * (self.degree - 1) + self.dim * (self._order - 1)
+
+    def dx_for(self, data: Expr, factors: int = 1) -> ufl.Measure:
+        """The cells, with a rule for `data` times that many fields of degree k-1."""
+        return ufl.dx(self.mesh, degree=self._rule(data, factors))
+
+    def ds_for(self, data: Expr, part: int) -> ufl.Measure:
+        """One of the `parts`, with a rule for `data` times a field of degree k-1."""
+        return self._ds(part + 1, degree=self._rule(data, 1))
+
+    def space(self, element: Element) -> fem.FunctionSpace:
+        return fem.functionspace(self.mesh, element)
+
+    def compile(self, form: ufl.Form) -> Any:
+        with self.stopwatch.stage("compile"):
+            return fem.form(form, **_options())
+
+    def vector(self, space: fem.FunctionSpace, terms: Sequence[ufl.Form]) -> NDArray[np.float64]:
+        """The owned entries of a sum of linear forms, of which any or all may be zero."""
+        terms = [term for term in terms if term.arguments()]
+        if not terms:
+            return np.zeros(space.dofmap.index_map.size_local)
+        vector = fem.assemble_vector(self.compile(sum(terms[1:], terms[0])))
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: space.dofmap.index_map.size_local].copy()
+
+    def interpolate(self, field: Expr, element: Element) -> fem.Function:
+        """An expression, or a field of a mixed function, as a function of its own."""
+        function = fem.Function(self.space(element))
+        if not isinstance(field, fem.Function):
+            points = function.function_space.element.interpolation_points
+            with self.stopwatch.stage("compile"):
+                field = fem.Expression(field, points, self.mesh.comm, **_options())
+        function.interpolate(field)
+        function.x.scatter_forward()
+        return function
+
+    def stress(self, sigma: Expr) -> fem.Function:
+        """A stress as a discontinuous matrix of degree k-1."""
+        cell, shape = self.mesh.basix_cell(), (self.dim, self.dim)
+        return self.interpolate(sigma, basix.ufl.element("DG", cell, self.degree - 1, shape=shape))
+
+    def on_facets(self, space: fem.FunctionSpace, field: int, facets: NDArray) -> NDArray[np.bool_]:
+        """Which owned unknowns of a mixed space are those of one field on these facets."""
+        dofs = fem.locate_dofs_topological(space.sub(field), self.dim - 1, facets)
+        return np.isin(np.arange(space.dofmap.index_map.size_local), dofs)
+
+    def cell_dofs(self, space: fem.FunctionSpace, field: int) -> NDArray[np.int32]:
+        """The unknowns of one field of a mixed space: (owned cells, dofs)."""
+        return _columns(space, field)[: len(self.topology.cell_facets)]
+
+
+def _columns(space: fem.FunctionSpace, field: int) -> NDArray[np.int32]:
+    sizes = [element.dim for element in space.ufl_element().sub_elements]
+    return space.dofmap.list[:, sum(sizes[:field]) : sum(sizes[: field + 1])]
+
+
+def field_numbers(space: fem.FunctionSpace) -> NDArray[np.intp]:
+    """The field of a mixed space to which each owned unknown belongs."""
+    dofs = space.dofmap.index_map
+    numbers = np.zeros(dofs.size_local + dofs.num_ghosts, dtype=np.intp)
+    for field in range(space.num_sub_spaces):
+        numbers[_columns(space, field)] = field
+    return numbers[: dofs.size_local]

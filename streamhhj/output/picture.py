@@ -1,0 +1,143 @@
+"""Drawing `flow.png`: the speed in colour, with streamlines."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.transforms import Affine2D, Transform
+from scipy import ndimage
+
+from streamhhj.output import figures, streamlines
+from streamhhj.output.raster import Grid
+from streamhhj.output.sampling import Array
+from streamhhj.output.view import View
+
+_COLOURS = LinearSegmentedColormap.from_list(
+    "speed", colormaps["inferno"](np.linspace(0.1, 0.94, 256))
+)
+_SOLID = np.array([0.93, 0.94, 0.955], np.float32)
+_LEFT, _RIGHT, _BELOW, _ABOVE, _NARROWEST = 85, 125, 65, 55, 760  # pixels
+
+
+def render(view: View) -> bytes:
+    """The picture as a PNG file, in which a pixel of the view is one pixel."""
+    rows, columns = view.speed.shape
+    width, height = max(_LEFT + columns + _RIGHT, _NARROWEST), _BELOW + rows + _ABOVE
+    left = _LEFT + (width - _LEFT - columns - _RIGHT) // 2
+    fluid = np.isfinite(view.speed)
+    speed = view.speed[fluid] if fluid.any() else np.zeros(1)
+    # A singular corner must not use up the colours.
+    top = min(speed.max(), 1.25 * np.quantile(speed, 0.999) or np.inf) or 1.0
+
+    with figures.styled():
+        figure = Figure(figsize=(width / figures.DPI, height / figures.DPI), dpi=figures.DPI)
+
+        def panel(start: float, length: float) -> Axes:
+            box = (start / width, _BELOW / height, length / width, rows / height)
+            return figure.add_axes(box, facecolor="none")
+
+        figure.figimage(_shaded(view.speed / top), left, _BELOW, origin="lower", zorder=-1)
+        axes = panel(left, columns)
+        _label(axes, view.grid)
+        if fluid.any():
+            pixels = Affine2D().translate(0.5, 0.5).scale(1 / columns, 1 / rows) + axes.transAxes
+            _draw_lines(axes, view, pixels)
+        label, unit = figures.in_units("speed", top)
+        bar = figure.colorbar(
+            ScalarMappable(Normalize(0, top / unit), _COLOURS),
+            cax=panel(left + columns + 22, 14),
+            label=label,
+            extend="max" if speed.max() > top else "neither",
+        )
+        bar.ax.spines["outline"].set_visible(False)
+        title = _title(view)
+        start = left if left + 9.5 * len(title) < width else 20
+        figure.text(start / width, 1 - 36 / height, title, size=13)
+        return figures.encoded(figure)
+
+
+def _shaded(value: Array) -> np.ndarray:
+    """Colours (rows, columns, 3), which fade into the solid's over a pixel to hide the steps."""
+    fluid = np.isfinite(value)
+    value = np.where(fluid, value, 0.0)
+    value = np.where(fluid, value, ndimage.maximum_filter(value, 3))
+    image = _COLOURS(value, bytes=True)[..., :3]
+    cover = ndimage.gaussian_filter(fluid.astype(np.float32), 0.9, mode="nearest")
+    cover = np.maximum(np.clip(2.2 * cover - 0.45, 0, 1), 0.5 * fluid)[..., None]
+    return (cover * image + (1 - cover) * 255 * _SOLID).round().astype(np.uint8)
+
+
+def _draw_lines(axes: Axes, view: View, pixels: Transform) -> None:
+    velocity = view.velocity * [1, _stretch(view.grid)]  # along columns and rows
+    if view.stream_function is not None:
+        main, eddies = streamlines.contours(view.stream_function)
+    elif np.nanmax(np.abs(view.velocity)) > 1e-3 * np.nanmax(view.speed):
+        main, eddies = streamlines.traced(velocity), []
+    else:  # the flow crosses the plane, and what lies in it is noise
+        return
+    for lines, colour in ((main, (1, 1, 1, 0.62)), (eddies, (0.45, 0.85, 1, 0.9))):
+        collection = LineCollection(lines, colors=[colour], linewidths=0.65, transform=pixels)
+        heads = _arrowheads(lines, velocity)
+        arrows = PolyCollection(heads, facecolors=[colour], linewidths=0, transform=pixels)
+        axes.add_collection(collection, autolim=False)
+        axes.add_collection(arrows, autolim=False)
+
+
+def _arrowheads(lines: list[Array], velocity: Array) -> list[Array]:
+    """A triangle every few hundred pixels along each line, staggered from line to line."""
+    heads = []
+    for number, line in enumerate(lines):
+        arc = np.concatenate([[0], np.hypot(*np.diff(line, axis=0).T).cumsum()])
+        if arc[-1] < 70:
+            continue
+        count = max(1, round(arc[-1] / 500))
+        marks = (np.arange(count) + 0.15 + 0.7 * (number * 0.618 % 1)) * arc[-1] / count
+        for point in line[np.searchsorted(arc, marks)]:
+            column, row = np.clip(point.round(), 0, np.array(velocity.shape[1::-1]) - 1).astype(int)
+            u, v = velocity[row, column]
+            if (length := np.hypot(u, v)) > 0:
+                turn = np.array([[u, v], [-v, u]]) / length
+                heads.append(point + np.array([[4.5, 0], [-3.5, 2.7], [-3.5, -2.7]]) @ turn)
+    return heads
+
+
+def _stretch(grid: Grid) -> float:
+    """How much larger the upward direction is drawn than the rightward one."""
+    return float((grid.u[1] - grid.u[0]) / (grid.v[1] - grid.v[0]))
+
+
+def _direction(vector: Array) -> str:
+    """The coordinate along a unit vector, such as `y` or `0.71x + 0.71y`."""
+    if vector.max() == 1:
+        return "xyz"[vector.argmax()]
+    terms = [f"{c:.2f}{name}" for c, name in zip(vector, "xyz", strict=True) if abs(c) >= 0.005]
+    return " + ".join(terms).replace("+ -", "- ")
+
+
+def _label(axes: Axes, grid: Grid) -> None:
+    sizes = np.array([np.ptp(grid.u), np.ptp(grid.v)])
+    if sizes.max() < 100 * sizes.min():
+        sizes[:] = sizes.max()
+    for name, centres, vector, size in zip("xy", (grid.u, grid.v), grid.axes, sizes, strict=False):
+        label, unit = figures.in_units(_direction(vector), size)
+        half = (centres[1] - centres[0]) / 2
+        limits = ((centres[0] - half) / unit, (centres[-1] + half) / unit)
+        axes.set(**{f"{name}lim": limits, f"{name}label": label})
+    for side in ("left", "bottom"):
+        axes.spines[side].set_position(("outward", 6))
+
+
+def _title(view: View) -> str:
+    grid, title = view.grid, "Speed and streamlines"
+    if len(grid.axes) == 3:
+        level = grid.level if abs(grid.level) > 1e-3 * min(np.ptp(grid.u), np.ptp(grid.v)) else 0
+        title += f" in the plane {_direction(grid.axes[2])} = {level:.4g}"
+    if view.time is not None:
+        title += f" at t = {view.time:.6g}"
+    stretch = _stretch(grid)
+    if (factor := max(stretch, 1 / stretch)) > 1.02:
+        title += f" ({'height' if stretch > 1 else 'width'} stretched {factor:.3g} times)"
+    return title

@@ -1,0 +1,155 @@
+"""Evaluating the geometry and the fields at reference points of many cells, with no compilation.
+
+A field is u(x(X)) = sum_i c_i phi_i(X), times J / det J if it is an H(div) field. The basis comes
+from Basix; the element's DOF transformations are applied to the coefficients c.
+"""
+
+from typing import Any, Protocol
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+type Array = NDArray[np.float64]
+type Indices = NDArray[np.integer]
+
+
+class Solution(Protocol):
+    """What the writers use of a `Flow`. Reading a field may be collective."""
+
+    @property
+    def domain(self) -> Any: ...
+    @property
+    def time(self) -> float | None: ...
+    @property
+    def velocity(self) -> fem.Function: ...
+    @property
+    def pressure(self) -> fem.Function: ...
+    @property
+    def stress(self) -> fem.Function: ...
+    @property
+    def vorticity(self) -> fem.Function: ...
+    @property
+    def wall_shear_stress(self) -> fem.Function: ...
+    @property
+    def stream_function(self) -> fem.Function: ...
+
+
+def _combine(table: Array, coefficients: Array) -> Array:
+    """Sum over the basis: (1 or cells, points, basis) with (cells, basis, components)."""
+    if len(table) == 1:  # one matrix product instead of one a cell
+        return np.tensordot(coefficients, table[0], axes=(1, 1)).transpose(0, 2, 1)
+    return table @ coefficients
+
+
+def _tabulate(element: basix.finite_element.FiniteElement, points: Array, order: int) -> Array:
+    """The basis, of shape (derivatives, 1 or cells, points, basis, components)."""
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+    table = np.asarray(element.tabulate(order, flat))
+    return table.reshape(len(table), *points.shape[:2], *table.shape[2:])
+
+
+class Geometry:
+    """The maps x(X) of the owned cells.
+
+    Reference points have the shape (cells, points, dim), or (1, points, dim) if all cells share
+    them.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.comm = mesh.comm
+        self.dim: int = mesh.topology.dim
+        self.count: int = mesh.topology.index_map(self.dim).size_local
+        cmap = mesh.geometry.cmaps[0]
+        self.degree: int = cmap.degree
+        self.element = basix.create_element(
+            basix.ElementFamily.P,
+            mesh.basix_cell(),
+            cmap.degree,
+            basix.LagrangeVariant(cmap.variant),
+        )
+        self.centre = np.full((1, 1, self.dim), 1 / (self.dim + 1))
+        self._x = mesh.geometry.x[:, : self.dim]
+        self._dofmap = mesh.geometry.dofmaps[0]
+
+    def chunks(self, size: int = 4096) -> list[Indices]:
+        """The owned cells, in runs that bound the memory in use."""
+        return [np.arange(i, min(i + size, self.count)) for i in range(0, self.count, size)]
+
+    def nodes(self, cells: Indices) -> Array:
+        """(cells, nodes, dim); the vertices come first."""
+        return self._x[self._dofmap[cells]].astype(np.float64, copy=False)
+
+    def position(self, cells: Indices, points: Array) -> Array:
+        """(cells, points, dim)"""
+        return _combine(_tabulate(self.element, points, 0)[0, ..., 0], self.nodes(cells))
+
+    def jacobian(self, cells: Indices, points: Array) -> Array:
+        """(cells, points, dim, dim)"""
+        nodes = self.nodes(cells)
+        nodes = nodes - nodes[:, :1]
+        slopes = _tabulate(self.element, points, 1)[1:, ..., 0]
+        return np.stack([_combine(slope, nodes) for slope in slopes], axis=-1)
+
+
+def determinant(matrix: Array) -> Array:
+    """Of many 2 x 2 or 3 x 3 matrices; much faster than LAPACK at this size."""
+    if matrix.shape[-1] == 2:
+        return matrix[..., 0, 0] * matrix[..., 1, 1] - matrix[..., 0, 1] * matrix[..., 1, 0]
+    normal = np.cross(matrix[..., 0, :], matrix[..., 1, :])
+    return np.einsum("...i,...i", normal, matrix[..., 2, :])
+
+
+class Field:
+    """A Lagrange, DG or H(div) function. Making one is collective; evaluating it is not."""
+
+    def __init__(self, function: fem.Function) -> None:
+        space = function.function_space
+        self.geometry = Geometry(space.mesh)
+        self.element = space.element.basix_element
+        self.shape = tuple(int(extent) for extent in space.element.value_shape)
+        self.degree: int = self.element.embedded_superdegree
+        self._piola = self.element.map_type == basix.MapType.contravariantPiola
+        if not self._piola and self.element.map_type != basix.MapType.identity:
+            raise NotImplementedError(f"cannot sample a field with the map {self.element.map_type}")
+        self._space = space
+        self._values = function.x.array.real.reshape(-1, space.dofmap.bs)
+        if space.element.needs_dof_transformations:
+            space.mesh.topology.create_entity_permutations()
+
+    def _coefficients(self, cells: Indices) -> Array:
+        """(cells, basis, block), with respect to the basis that Basix tabulates."""
+        values = np.ascontiguousarray(self._values[self._space.dofmap.list[cells]])
+        if self._space.element.needs_dof_transformations:
+            permutations = self._space.mesh.topology.get_cell_permutation_info()[cells]
+            self._space.element.Tt_apply(values.reshape(-1), permutations, values.shape[2])
+        return values
+
+    def __call__(self, cells: Indices, points: Array) -> Array:
+        """(cells, points, components), at reference points as for `Geometry`."""
+        table = _tabulate(self.element, points, 0)[0]
+        coefficients = self._coefficients(cells)
+        parts = [_combine(table[..., i], coefficients) for i in range(table.shape[-1])]
+        values = np.concatenate(parts, axis=-1)
+        if not self._piola:
+            return values
+        jacobian = self.geometry.jacobian(cells, points)
+        return np.einsum("cpij,cpj->cpi", jacobian, values) / determinant(jacobian)[..., None]
+
+    def gradient(self, cells: Indices, points: Array) -> Array:
+        """(cells, points, dim), of a scalar field."""
+        coefficients = self._coefficients(cells)
+        slopes = _tabulate(self.element, points, 1)[1:, ..., 0]
+        reference = np.stack([_combine(slope, coefficients) for slope in slopes], axis=-2)
+        return np.linalg.solve(self.geometry.jacobian(cells, points).swapaxes(-1, -2), reference)[
+            ..., 0
+        ]
+
+
+def lattice(dim: int, degree: int) -> Array:
+    """(points, dim): the equispaced nodes of that degree on the reference cell, in Basix order."""
+    cell = basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
+    variant = basix.LagrangeVariant.equispaced
+    return np.asarray(basix.create_element(basix.ElementFamily.P, cell, degree, variant).points)

@@ -130,9 +130,9 @@ use_wheel() {
         use_own_dolfinx "$python" "$1"
         return
     fi
+    base=$(find_python) || exit 2
     [[ $(uname -sm) == "Linux x86_64" ]] ||
         die "DOLFINx 0.11 was not found, and its wheel needs Linux x86-64. Use conda or Docker: docs/install.md."
-    base=$(find_python) || exit 2
     make_venv "$venv" "$base"
     is_recent "$python" || die "$venv has a Python older than 3.12. Remove it and try again."
     if ! [[ -f $stamp && $(<"$stamp") == "$wanted" ]]; then

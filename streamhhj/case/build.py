@@ -1,0 +1,97 @@
+"""From a case to the objects of the Python interface. All collective."""
+
+import re
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import compute_midpoints
+from mpi4py import MPI
+
+from streamhhj.case.model import Boundary, Box, Case, MeshSource, Scalar, Vector
+from streamhhj.equations.problems import NavierStokes, Stokes
+from streamhhj.mesh import Domain, box, read_mesh
+from streamhhj.parallel import together
+from streamhhj.problem.conditions import FlowRate, Pressure, Slip, Velocity, Wall
+from streamhhj.problem.formula import Formula
+from streamhhj.problem.settings import Solver
+from streamhhj.progress import log
+
+_CONDITIONS: dict[str, Any] = {
+    "wall": Wall,
+    "slip": Slip,
+    "velocity": Velocity,
+    "pressure": Pressure,
+    "flow_rate": FlowRate,
+}
+
+
+def build_domain(source: MeshSource, comm: MPI.Comm) -> Domain:
+    origin, scale, refine = source.origin, source.scale, source.refine
+    if isinstance(origin, Box):
+        return box(
+            origin.size, origin.cells, perturb=origin.perturb, scale=scale, refine=refine, comm=comm
+        )
+    return read_mesh(origin, tags_file=source.tags_file, scale=scale, refine=refine, comm=comm)
+
+
+def build_problem(case: Case, domain: Domain) -> Stokes | NavierStokes:
+    """The problem, with everything checked that can be before the solve."""
+    dim = domain.mesh.topology.dim
+    case.check_dimension(dim)
+    if dim == 2:
+        _warn_of(case, "z", "the mesh is 2D")
+    if case.time is None:
+        _warn_of(case, "t", "there is no [time] table")
+    fluid, method = case.fluid, case.method
+    problem = (NavierStokes if fluid.inertia else Stokes)(
+        domain,
+        viscosity=fluid.viscosity,
+        density=fluid.density,
+        force=data(fluid.force),
+        drag=fluid.drag,
+        degree=method.degree,
+        solver=Solver(method.solver, method.tolerance, dict(method.petsc)),
+        boundaries={name: _condition(b, domain) for name, b in case.boundaries.items()} or None,
+    )
+    problem.check_probes(case.probes)
+    _try_exact_solution(case, domain)
+    return problem
+
+
+def data(value: Vector[Any] | Scalar | None) -> Any:
+    """A value as the Python interface takes it."""
+    return value.components if isinstance(value, Vector) else value
+
+
+def _condition(boundary: Boundary, domain: Domain) -> Any:
+    values = () if boundary.value is None else (data(boundary.value),)
+    return _CONDITIONS[boundary.type](
+        *values,
+        tags=boundary.tags and [_tag(tag, domain) for tag in boundary.tags],
+        where=boundary.where,
+        rest=boundary.rest,
+        torque_about=data(boundary.torque_about),
+    )
+
+
+def _tag(tag: int | str, domain: Domain) -> int | str:
+    """A number in quotes is that number, unless the mesh has a group of that name."""
+    is_number = isinstance(tag, str) and re.fullmatch(r"-?[0-9]{1,10}", tag)
+    return int(tag) if is_number and tag not in domain.names else tag
+
+
+def _try_exact_solution(case: Case, domain: Domain) -> None:
+    """It is needed only after the solve, which is too late to learn that it is not finite."""
+    mesh = domain.mesh
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    values = (*(data(case.exact.velocity) or ()), case.exact.pressure)
+    with together(mesh.comm):
+        for formula in (value for value in values if isinstance(value, Formula)):
+            midpoints = compute_midpoints(mesh, mesh.topology.dim, cells)  # (cells, 3)
+            formula(midpoints.T, case.time.end if case.time else 0.0)
+
+
+def _warn_of(case: Case, variable: str, reason: str) -> None:
+    names = [formula.name for formula in case.formulas if variable in formula.variables]
+    if names:
+        log.warning(f"{names[0]} uses {variable}, but {reason}: {variable} is taken as 0.")

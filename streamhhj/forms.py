@@ -19,6 +19,7 @@ The method is that of P. L. Lederer, arXiv:2005.06506. Scalars are real.
 """
 
 from collections.abc import Iterable
+from typing import cast
 
 import ufl
 from ufl import Form, Measure, div, dot, grad, inner
@@ -48,7 +49,7 @@ __all__ = [
 
 
 def _mesh(field: Expr) -> ufl.Mesh:
-    return ufl.domain.extract_unique_domain(field)
+    return cast(ufl.Mesh, ufl.domain.extract_unique_domain(field))
 
 
 def _normal(field: Expr) -> Expr:

@@ -73,3 +73,12 @@ def integral(form):
     """The value of a functional, summed over the ranks."""
     form = compiled(form)
     return form.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form))
+
+
+def random_function(mesh, element, seed=0):
+    """A function of that element with random coefficients."""
+    function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
+    random = np.random.default_rng([seed, mesh.comm.rank])
+    function.x.array[:] = random.standard_normal(function.x.array.size)
+    function.x.scatter_forward()
+    return function

@@ -4,7 +4,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+type Array = NDArray[np.floating]
 
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
@@ -37,6 +37,8 @@ def entities(dim: int, entity_dim: int) -> list[tuple[Array, Array]]:
 def no_functionals(dim: int, value_size: int) -> tuple[list[list[Array]], list[list[Array]]]:
     """Empty tables of points and weights, by entity, in the layout of a custom Basix element."""
     counts = [len(level) for level in basix.topology(SIMPLEX[dim])] + [0] * (3 - dim)
+    points: list[list[Array]]
+    weights: list[list[Array]]
     points = [[np.zeros((0, dim)) for _ in range(count)] for count in counts]
     weights = [[np.zeros((0, value_size, 0, 1)) for _ in range(count)] for count in counts]
     return points, weights

@@ -42,7 +42,7 @@ class Assembler:
         self.mesh, self.degree, self.topology = mesh, degree, topology
         self.dim = mesh.topology.dim
         self.stopwatch = Stopwatch()
-        self._order = mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree
+        self._order = estimate_total_polynomial_degree(ufl.SpatialCoordinate(mesh))
         sides = [topology.sides(facets).ravel() for facets in (topology.cell_facets, *parts)]
         self._ds = ufl.Measure("ds", mesh, subdomain_data=list(enumerate(sides)))
         rule = 2 * (degree - 1) + (_CURVED_EXTRA if self._order > 1 else 0)
@@ -83,11 +83,12 @@ class Assembler:
     def interpolate(self, field: Expr, element: Element) -> fem.Function:
         """An expression, or a field of a mixed function, as a function of its own."""
         function = fem.Function(self.space(element))
+        source: Any = field
         if not isinstance(field, fem.Function):
             points = function.function_space.element.interpolation_points
             with self.stopwatch.stage("compile"):
-                field = fem.Expression(field, points, self.mesh.comm, **_options())
-        function.interpolate(field)
+                source = fem.Expression(field, points, self.mesh.comm, **_options())
+        function.interpolate(source)
         function.x.scatter_forward()
         return function
 

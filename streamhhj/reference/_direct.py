@@ -21,10 +21,10 @@ _REFINEMENTS = 2
 
 
 def _product(matrix: PETSc.Mat, values: Vector) -> Vector:
-    x, y = matrix.createVecs()
+    x, y = matrix.createVecRight(), matrix.createVecLeft()
     x.array[:] = values
     matrix.mult(x, y)
-    return y.array.copy()
+    return np.array(y.array, dtype=np.float64)
 
 
 def _norm(comm: MPI.Comm, values: Vector) -> float:
@@ -58,17 +58,17 @@ def _factorise(matrix: PETSc.Mat, solver: PETSc.KSP) -> None:
 
 def _refined(solver: PETSc.KSP, matrix: PETSc.Mat, right: Vector) -> Vector:
     """Solve, with iterative refinement."""
-    step, residual = matrix.createVecs()
+    step, residual = matrix.createVecRight(), matrix.createVecLeft()
     x = np.zeros_like(right)
     for _ in range(1 + _REFINEMENTS):
         residual.array[:] = right - _product(matrix, x)
         solver.solve(residual, step)
-        if solver.getConvergedReason() < 0:
+        if solver.is_diverged:
             raise ConvergenceError(
                 "The factorisation failed: the problem has no unique solution, or memory ran out. "
                 "Check the boundary conditions, or use a smaller mesh."
             )
-        x += step.array
+        x += np.asarray(step.array, dtype=np.float64)
     return x
 
 

@@ -23,10 +23,10 @@ def _field(value: Expr | float | None, shape: tuple[int, ...], name: str) -> Exp
     """The value in UFL, or None if it is zero."""
     if value is None:
         return None
-    value = ufl.as_vector(value) if isinstance(value, tuple | list) else ufl.as_ufl(value)
-    if value.ufl_shape != shape:
-        raise InputError(f"The {name} has shape {value.ufl_shape}; it must have shape {shape}.")
-    return None if isinstance(value, ufl.classes.Zero) else value
+    field: Expr = ufl.as_vector(value) if isinstance(value, tuple | list) else ufl.as_ufl(value)
+    if field.ufl_shape != shape:
+        raise InputError(f"The {name} has shape {field.ufl_shape}; it must have shape {shape}.")
+    return None if isinstance(field, ufl.classes.Zero) else field
 
 
 def _checked(mesh: Mesh, topology: Topology, conditions: Sequence[Condition]) -> list[Condition]:

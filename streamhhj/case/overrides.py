@@ -11,7 +11,10 @@ from streamhhj.errors import InputError
 _PART = r"""\s*("[^"]*"|'[^']*'|[^.="']+?)\s*"""
 _SETTING = re.compile(rf"(?P<key>{_PART}(?:\.{_PART})*)=(?P<value>.*)", re.DOTALL)
 _NAMED_BY_USER = ("parameters", "boundaries", "probes")
-_ALTERNATIVES = {("mesh", "file"): ("box", "tagsfile"), ("mesh", "box"): ("file", "tagsfile")}
+_ALTERNATIVES: dict[tuple[str, ...], tuple[str, ...]] = {
+    ("mesh", "file"): ("box", "tagsfile"),
+    ("mesh", "box"): ("file", "tagsfile"),
+}
 
 
 def apply_override(document: dict[str, Any], setting: str) -> tuple[str, ...]:

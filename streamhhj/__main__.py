@@ -1,0 +1,5 @@
+import sys
+
+from streamhhj.cli import main
+
+sys.exit(main())

@@ -10,6 +10,7 @@ from math import comb
 import basix.ufl
 import dolfinx
 import numpy as np
+from dolfinx import cpp  # type: ignore[attr-defined]
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
@@ -112,15 +113,15 @@ def distribute(comm: MPI.Comm, arrays: Arrays, owners: NDArray | None = None) ->
         partitioner = None
     elif owners is None:
         # The partitioner's work is as well balanced as the cells that it is given.
-        first = comm.scan(len(cells)) - len(cells)
+        first = rows.offset(comm, len(cells))
         cells = rows.send(comm, cells, (first + np.arange(len(cells))) * comm.size // cell_count)
         ghosts = dolfinx.mesh.GhostMode.shared_facet
-        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2)
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2)  # type: ignore[call-arg, arg-type]
     else:
         partitioner = _fixed_partitioner(cells[:, : dim + 1], owners)
 
     variant = basix.LagrangeVariant.equispaced if order > 2 else basix.LagrangeVariant.unset
-    element = basix.ufl.element(
+    element: entities.Element = basix.ufl.element(
         "Lagrange", entities.SIMPLEX[dim], order, lagrange_variant=variant, shape=(dim,)
     )
     mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
@@ -183,7 +184,7 @@ def _fixed_partitioner(cells: NDArray[np.int64], owners: NDArray) -> Callable:
     keep = np.ones(ranks.shape, dtype=bool)
     keep[:, 1:] = (ranks[:, 1:] != ranks[:, :1]) & (ranks[:, 1:] != ranks[:, :-1])
     offsets = np.concatenate([[0], np.cumsum(keep.sum(axis=1))]).astype(np.int32)
-    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(ranks[keep], offsets)
+    return lambda *_: cpp.graph.AdjacencyList_int32(ranks[keep], offsets)
 
 
 def _groups(
@@ -203,7 +204,7 @@ def _groups(
     nodes = np.zeros((len(tagged), len(layout.entity_closure_dofs(dim - 1, 0))), dtype=np.int64)
     nodes[:, :dim] = tagged[:, :-1]  # only the vertices are looked at
     # The Python wrapper would count only the points in use, and hang if there are others.
-    vertices, local_key = dolfinx.cpp.io.distribute_entity_data(
+    vertices, local_key = cpp.io.distribute_entity_data(
         mesh.topology._cpp_object,
         mesh.geometry.input_global_indices,
         point_count,

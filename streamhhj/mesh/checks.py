@@ -3,7 +3,6 @@
 from functools import cache
 from math import factorial
 
-import basix
 import dolfinx
 import numpy as np
 from mpi4py import MPI
@@ -44,7 +43,7 @@ def finite(comm: MPI.Comm, points: NDArray[np.float64]) -> None:
 def connections(comm: MPI.Comm, cells: NDArray[np.int64], points: NDArray[np.float64]) -> None:
     """No cell is repeated, and no facet has more than two cells. DOLFINx hangs on those."""
     dim = cells.shape[1] - 1
-    first = comm.scan(len(points)) - len(points)
+    first = rows.offset(comm, len(points))
 
     def refuse(faulty: NDArray[np.int64], message: str) -> None:
         faulty = np.unique(faulty, axis=0)
@@ -104,7 +103,7 @@ def geometry(mesh: dolfinx.mesh.Mesh) -> None:
 @cache
 def _bernstein(dim: int, degree: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """A lattice, and the matrix from a polynomial's values there to its Bernstein coefficients."""
-    points = basix.create_lattice(entities.SIMPLEX[dim], degree, basix.LatticeType.equispaced, True)
+    points = entities.lattice(dim, degree)
     barycentric = np.column_stack([1 - points.sum(axis=1), points])
     powers = np.rint(barycentric * degree).astype(int)
     weights = factorial(degree) / np.vectorize(factorial, otypes=[float])(powers).prod(axis=1)
@@ -112,7 +111,7 @@ def _bernstein(dim: int, degree: int) -> tuple[NDArray[np.float64], NDArray[np.f
 
 
 def _tangled(
-    element: basix.finite_element.FiniteElement, nodes: NDArray[np.float64], sign: NDArray
+    element: entities.Element, nodes: NDArray[np.float64], sign: NDArray
 ) -> NDArray[np.bool_]:
     """The cells in which det J, a polynomial, fails to keep the given sign.
 
@@ -136,9 +135,8 @@ def _tangled(
     doubtful = np.arange(len(nodes))
     if degree <= 12:  # beyond, the change of basis is too ill-conditioned to prove anything
         doubtful = doubtful[lowest(doubtful, *_bernstein(dim, degree)) <= FLATNESS]
-    fine = basix.create_lattice(entities.SIMPLEX[dim], 24, basix.LatticeType.equispaced, True)
     tangled = np.zeros(len(nodes), dtype=bool)
-    tangled[doubtful] = lowest(doubtful, fine) <= FLATNESS
+    tangled[doubtful] = lowest(doubtful, entities.lattice(dim, 24)) <= FLATNESS
     return tangled
 
 

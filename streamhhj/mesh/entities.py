@@ -1,5 +1,7 @@
 """Arrays that describe the local entities of a DOLFINx mesh."""
 
+from typing import Any
+
 import basix
 import dolfinx
 import numpy as np
@@ -8,17 +10,26 @@ from numpy.typing import NDArray
 
 SIMPLEX = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
+type Element = Any  # a Basix element, whose own annotations make every array an ArrayLike
 
-def lagrange(dim: int, order: int) -> basix.finite_element.FiniteElement:
+
+def lagrange(dim: int, order: int) -> Element:
     """The Lagrange element with equispaced nodes, which mesh files use for curved cells."""
     return basix.create_element(
         basix.ElementFamily.P, SIMPLEX[dim], order, basix.LagrangeVariant.equispaced
     )
 
 
-def geometry_element(mesh: dolfinx.mesh.Mesh) -> basix.finite_element.FiniteElement:
+def geometry_element(mesh: dolfinx.mesh.Mesh) -> Element:
     """The scalar element of the map from the reference cell."""
-    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+    domain: Any = mesh.ufl_domain()
+    return domain.ufl_coordinate_element().basix_element
+
+
+def lattice(dim: int, intervals: int) -> NDArray[np.float64]:
+    """Equispaced points in the reference cell."""
+    kind = basix.LatticeType.equispaced
+    return np.asarray(basix.create_lattice(SIMPLEX[dim], intervals, kind, True))
 
 
 def facet_corners(dim: int) -> NDArray[np.int64]:

@@ -16,14 +16,15 @@ POOR_QUALITY = 0.1
 
 def describe(domain: Domain) -> str:
     """Cells, size, quality, topology and groups of facets. Collective; the same on every rank."""
-    summary = [f"{label + ':':<12}{value}" for label, value in _summary(domain)]
-    return "\n".join([*summary, "", *_table(domain), *_overlaps(domain)])
+    whole = measures.of_cells(domain.mesh)
+    summary = [f"{label + ':':<12}{value}" for label, value in _summary(domain, whole)]
+    return "\n".join([*summary, "", *_table(domain, whole), *_overlaps(domain)])
 
 
-def _summary(domain: Domain) -> Iterator[tuple[str, str]]:
+def _summary(domain: Domain, whole: measures.Extent) -> Iterator[tuple[str, str]]:
     mesh = domain.mesh
     comm, dim = mesh.comm, mesh.topology.dim
-    whole, order = measures.of_cells(mesh), entities.geometry_element(mesh).degree
+    order = entities.geometry_element(mesh).degree
     curved = f", curved (order {order})" if order > 1 else ""
     yield "Cells", f"{whole.count} {('triangles', 'tetrahedra')[dim - 2]}{curved}"
     yield "Vertices", str(mesh.topology.index_map(0).size_global)
@@ -48,10 +49,10 @@ def _summary(domain: Domain) -> Iterator[tuple[str, str]]:
         yield "Cavities", str(betti.cavities)
 
 
-def _table(domain: Domain) -> Iterator[str]:
+def _table(domain: Domain, whole: measures.Extent) -> Iterator[str]:
     """A row for each tag, and one for the boundary that has none."""
     mesh = domain.mesh
-    whole, boundary = measures.of_cells(mesh), entities.boundary_facets(mesh)
+    boundary = entities.boundary_facets(mesh)
     measure = ("length", "area")[mesh.topology.dim - 2]
     table = [("tag", "name", "facets", "interior", measure, "centre", "extent")]
 

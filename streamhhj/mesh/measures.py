@@ -43,7 +43,8 @@ def _extent(mesh: dolfinx.mesh.Mesh, dim: int, cells_by_entity: list[NDArray]) -
     """Integrate 1 and x over entity i, of dimension `dim`, of the cells `cells_by_entity[i]`."""
     comm, element, gdim = mesh.comm, entities.geometry_element(mesh), mesh.geometry.dim
     shape = basix.cell.subentity_types(element.cell_type)[dim][0]
-    points, weights = basix.make_quadrature(shape, (gdim + 1) * element.degree)
+    exactness = 1 if element.degree == 1 else (gdim + 1) * element.degree
+    points, weights = map(np.asarray, basix.make_quadrature(shape, exactness))
     moments = np.zeros(1 + gdim)
     low, high = np.full(gdim, np.inf), np.full(gdim, -np.inf)
     for entity, cells in enumerate(cells_by_entity):
@@ -56,7 +57,7 @@ def _extent(mesh: dolfinx.mesh.Mesh, dim: int, cells_by_entity: list[NDArray]) -
             nodes = mesh.geometry.dofmaps[0][cells[start : start + CHUNK]][:, closure]
             x = mesh.geometry.x[nodes, :gdim]  # (cells, nodes, gdim)
             density = weights * entities.spanned(gradients @ x[:, None])  # (cells, points)
-            moments += [density.sum(), *np.einsum("cn,cni->i", density @ table[0], x)]
+            moments += np.append(density.sum(), np.einsum("cn,cni->i", density @ table[0], x))
             low, high = np.minimum(low, x.min(axis=(0, 1))), np.maximum(high, x.max(axis=(0, 1)))
     moments = total(comm, moments)
     return Extent(

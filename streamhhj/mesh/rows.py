@@ -46,6 +46,11 @@ def meet(comm: MPI.Comm, rows: NDArray[np.int64]) -> NDArray[np.int64]:
     return send(comm, rows, rows[:, 0] % comm.size)
 
 
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts of the lower ranks."""
+    return sum(comm.allgather(count)[: comm.rank])
+
+
 def share(comm: MPI.Comm, count: int) -> slice:
     """This rank's part of `count` items that are split evenly."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

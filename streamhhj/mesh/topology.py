@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from streamhhj.mesh import entities
+from streamhhj.mesh import entities, rows
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _components(mesh: dolfinx.mesh.Mesh, dim: int, links: NDArray[np.int32]) -> 
     linked.scatter_reverse(dolfinx.la.InsertMode.add)
     present = linked.array > 0
 
-    labels = labels.astype(np.int64) + (comm.scan(count) - count)
+    labels = labels.astype(np.int64) + rows.offset(comm, count)
     owners = dolfinx.la.vector(index_map, dtype=np.int64)
     owners.array[:] = labels
     owners.scatter_forward()

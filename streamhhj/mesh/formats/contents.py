@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import dolfinx
 import numpy as np
+from dolfinx.cpp.io import perm_vtk
 from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
@@ -68,7 +69,7 @@ def vtk_block(shape: str, nodes: NDArray, tags: NDArray | None = None) -> Block:
     if shape in SIMPLICES[2:]:
         order_of(SIMPLICES.index(shape), nodes.shape[1])
         cell = dolfinx.mesh.to_type("triangle" if shape == "triangle" else "tetrahedron")
-        nodes = nodes[:, dolfinx.cpp.io.perm_vtk(cell, nodes.shape[1])]
+        nodes = np.take(nodes, perm_vtk(cell, nodes.shape[1]), axis=1)
     return Block(shape, nodes, None if tags is None else integers(tags))
 
 

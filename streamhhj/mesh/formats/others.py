@@ -2,7 +2,10 @@
 
 import io
 import re
-from contextlib import redirect_stderr, redirect_stdout
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import meshio
@@ -20,6 +23,11 @@ from streamhhj.mesh.formats.contents import (
 from streamhhj.progress import log
 
 _ALIASES = {"tetrahedron": "tetra", "quadrilateral": "quad", "curve": "line"}
+
+# Several of meshio's parsers never return from a file that is cut off. A sound file takes a small
+# fraction of this much processor time.
+SECONDS = 5.0
+SECONDS_PER_MEGABYTE = 4.0
 
 
 def read(path: Path, *, facet_dim: int | None = None) -> Contents:
@@ -81,7 +89,7 @@ def _parse(path: Path) -> meshio.Mesh:
         )
     printed = io.StringIO()
     try:
-        with redirect_stdout(printed), redirect_stderr(printed):
+        with redirect_stdout(printed), redirect_stderr(printed), _time_limit(path):
             mesh = meshio.read(path)
     except ImportError as error:
         raise InputError(f"This format needs the package {error.name}. Install it.") from error
@@ -94,3 +102,23 @@ def _parse(path: Path) -> meshio.Mesh:
     if remarks := " ".join(printed.getvalue().split()):
         log.warning(f"Reading {path.name}: {remarks}")
     return mesh
+
+
+@contextmanager
+def _time_limit(path: Path) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():  # where no signal arrives
+        yield
+        return
+
+    def stop(*_: object) -> None:
+        raise TimeoutError("the parser found no end")
+
+    # TetGen keeps its nodes and its cells in two files of one name.
+    size = sum(f.stat().st_size for f in {path, path.with_suffix(".ele")} if f.is_file())
+    previous = signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, SECONDS + SECONDS_PER_MEGABYTE * size / 1e6)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, previous)

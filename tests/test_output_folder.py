@@ -134,7 +134,7 @@ def test_runs_do_not_mix_and_users_files_stay(folder):
 
 @pytest.mark.parallel
 def test_restart_goes_on_from_the_checkpoint(folder):
-    run(folder, [0.1, 0.2, 0.3, 0.4, 0.5])
+    write_results(folder, run(folder, [0.1, 0.2, 0.3, 0.4, 0.5])[1], {})
     kept = steps(folder)[0.3]
     cut_short = contents(folder)["history.csv"][:-4]
     on_root(COMM, lambda: (folder / "history.csv").write_bytes(cut_short))
@@ -144,7 +144,8 @@ def test_restart_goes_on_from_the_checkpoint(folder):
     times = [0.1, 0.2, 0.3, 0.35, 0.4]
     assert list(steps(folder)) == times
     assert steps(folder)[0.3] == kept
-    assert {name for name in contents(folder) if ".pvtu" in name} == set(steps(folder).values())
+    indices = {name for name in contents(folder) if name.endswith(".pvtu")}
+    assert indices == {*steps(folder).values(), "previous/flow.pvtu"}
     assert [float(row["cylinder.force_x"]) for row in rows(folder)] == [t / 3 for t in times]
     assert [row["new.pressure"] for row in rows(folder)] == ["", "", "", "1.0", "1.0"]
     assert contents(folder)["forces.png"].startswith(b"\x89PNG")

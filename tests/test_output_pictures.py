@@ -18,14 +18,15 @@ COMM = MPI.COMM_WORLD
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("dim", [2, 3])
-def test_raster_follows_curved_walls(dim):
+@pytest.mark.parametrize(("dim", "order"), [(2, 2), (2, 3), (3, 2)])
+def test_raster_follows_curved_walls(dim, order):
     """The unit box with y moved by 0.8 x (1 - x), which second-order cells hold exactly."""
 
     def arch(x, sign=1):
         return x + sign * np.outer(np.eye(dim)[1], 0.8 * x[0] * (1 - x[0]))
 
-    flow = stand_in(shuffled_box(dim, 2, 2, arch), 4, pressure=lambda x: x[0] + 2 * x[1] - x[2])
+    box = shuffled_box(dim, 2, order, arch)
+    flow = stand_in(box, 4, pressure=lambda x: x[0] + 2 * x[1] - x[2])
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
     middle = axes @ np.full(dim, 0.6)
     span = np.linspace(-1, 1, 90)

@@ -96,16 +96,19 @@ class Folder:
     def begin(self, resume: bool) -> None:
         """Get ready for a run that writes as it goes.
 
-        A resumed run takes over the files that are there. A new run moves them to `previous/`,
-        where they stay whole until it has finished. An unfinished run never displaces what is
-        already there.
+        Earlier results move to `previous/`, where they stay whole until this run has finished;
+        those of an unfinished run never displace what is there. A resumed run takes over the
+        series and the history.
         """
         self.create()
         ours, current = self._record()
+        previous = Folder(self.path / PREVIOUS)
         if resume:
-            self.claim(ours)
+            if SUMMARY in ours:
+                self._move_to(previous, ours - {SERIES, HISTORY})
+            self.claim(ours & {SERIES, HISTORY})
+            self._remove(ours & {FORCES})
         elif SUMMARY in ours or ours - current:
-            previous = Folder(self.path / PREVIOUS)
             if SUMMARY in ours or not previous._record()[0]:
                 self._move_to(previous, ours)
             self._clear()
@@ -113,10 +116,7 @@ class Folder:
     def finish(self, steady: bool) -> None:
         """Remove what earlier runs left, now that a new result is in place."""
         ours, current = self._record()
-        with atomic.explained(self.path):
-            for name in ours.intersection(TIME_FILES):
-                if steady or name not in current:
-                    (self.path / name).unlink()
+        self._remove((ours if steady else ours - current).intersection(TIME_FILES))
         self.claim(())
         self.sweep()
         previous = Folder(self.path / PREVIOUS)
@@ -136,16 +136,18 @@ class Folder:
         other.claim(names)
         with atomic.explained(other.path):
             (other.path / FIELDS).mkdir(exist_ok=True)
-            for name in [*(f"{FIELDS}/{snapshot}" for snapshot in self._indexed()), *names]:
+            for name in [*(f"{FIELDS}/{snapshot}" for snapshot in self._indexed(names)), *names]:
                 with suppress(FileNotFoundError):
                     (self.path / name).rename(other.path / name)
 
     def _clear(self) -> None:
-        with atomic.explained(self.path):
-            for name in self._record()[0]:
-                (self.path / name).unlink()
-            (self.path / _RECORD).unlink(missing_ok=True)
+        self._remove([*self._record()[0], _RECORD])
         self.sweep()
+
+    def _remove(self, names: Iterable[str]) -> None:
+        with atomic.explained(self.path):
+            for name in names:
+                (self.path / name).unlink(missing_ok=True)
 
     def new_snapshot(self, label: str) -> Path:
         """Make an empty folder for the fields at one instant."""
@@ -154,8 +156,10 @@ class Folder:
             snapshot.mkdir(parents=True)
         return snapshot
 
-    def _indexed(self) -> set[str]:
-        indices = [self.path / name for name in (INDEX, SERIES) if (self.path / name).is_file()]
+    def _indexed(self, names: Iterable[str] = FILES) -> set[str]:
+        """The snapshots to which the indices among these files point."""
+        paths = [self.path / name for name in names if name in (INDEX, SERIES)]
+        indices = filter(Path.is_file, paths)
         texts = [index.read_text("utf-8", errors="replace") for index in indices]
         return set(_SNAPSHOT.findall(" ".join(texts)))
 

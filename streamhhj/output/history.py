@@ -57,8 +57,6 @@ class History:
             self._rewrite(
                 [row for row in self._read() if not is_before(resume_at, float(row["t"]))]
             )
-            with atomic.explained(self._folder.path):
-                (self._folder.path / FORCES).unlink(missing_ok=True)
 
     def _read(self) -> list[dict[str, str]]:
         """The rows, without a last one that a kill cut short."""

@@ -8,17 +8,16 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D, Transform
-from scipy import ndimage
 
 from streamhhj.output import figures, streamlines
-from streamhhj.output.raster import Grid
+from streamhhj.output.raster import Grid, neighbourhood
 from streamhhj.output.sampling import Array
 from streamhhj.output.view import View
 
 _COLOURS = LinearSegmentedColormap.from_list(
-    "speed", colormaps["inferno"](np.linspace(0.1, 0.94, 256))
+    "speed", colormaps["inferno"](np.linspace(0.1, 0.88, 256))
 )
-_SOLID = np.array([0.93, 0.94, 0.955], np.float32)
+_SOLID = np.array([237, 240, 244])
 _LEFT, _RIGHT, _BELOW, _ABOVE, _NARROWEST = 85, 125, 65, 55, 760  # pixels
 
 
@@ -63,11 +62,12 @@ def _shaded(value: Array) -> np.ndarray:
     """Colours (rows, columns, 3), which fade into the solid's over a pixel to hide the steps."""
     fluid = np.isfinite(value)
     value = np.where(fluid, value, 0.0)
-    value = np.where(fluid, value, ndimage.maximum_filter(value, 3))
-    image = _COLOURS(value, bytes=True)[..., :3]
-    cover = ndimage.gaussian_filter(fluid.astype(np.float32), 0.9, mode="nearest")
-    cover = np.maximum(np.clip(2.2 * cover - 0.45, 0, 1), 0.5 * fluid)[..., None]
-    return (cover * image + (1 - cover) * 255 * _SOLID).round().astype(np.uint8)
+    image = _COLOURS(np.where(fluid, value, neighbourhood(np.maximum, value, 1, 0)), bytes=True)
+    share = neighbourhood(np.add, np.pad(fluid, 1, "edge").astype(np.uint8), 1, 0)[1:-1, 1:-1]
+    edge = share < 9
+    cover = np.clip((share + 2 * fluid)[edge, None] / 8 - 0.15, 0, 1)
+    image[edge, :3] = cover * image[edge, :3] + (1 - cover) * _SOLID
+    return image[..., :3]
 
 
 def _draw_lines(axes: Axes, view: View, pixels: Transform) -> None:

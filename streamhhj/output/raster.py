@@ -1,20 +1,24 @@
 """Sampling fields at the pixels of a rectangle in the plane, or in a cut through a 3D mesh.
 
 Each rank scan-converts its own cells. Along a row of pixels the barycentric coordinates of a cell
-are affine, so the pixels inside it form one interval. A curved cell is widened by a bound on its
-bulge, and Newton's method then finds the true reference points. Only pixels travel to rank 0.
+are affine, so the pixels inside it form one interval. A curved cell is widened to hold its Bezier
+control points, and Newton's method then finds the reference points. Only pixels travel to rank 0.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
+import basix
 import numpy as np
+from numpy.typing import NDArray
 
-from streamhhj.output.sampling import Array, Field, Geometry, Indices
+from streamhhj.output.sampling import Array, Field, Geometry, Indices, solved
 from streamhhj.parallel import together
 
 _TOLERANCE = 1e-7  # in barycentric coordinates
-_BATCH = 16384  # pixels evaluated at once
+_BLOCK = 16  # pixels of one cell that share its coefficients
+_BATCH = 512  # blocks evaluated at once
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,8 @@ class Grid:
         return (x @ self.axes.T - [self.u[0], self.v[0], self.level][:dim]) / step[:dim]
 
     def points(self, rows: Indices, columns: Indices) -> Array:
-        local = [self.u[columns], self.v[rows], np.full(len(rows), self.level)]
-        return np.column_stack(local[: len(self.axes)]) @ self.axes
+        local = [self.u[columns], self.v[rows], np.full(rows.shape, self.level)]
+        return np.stack(local[: len(self.axes)], axis=-1) @ self.axes
 
 
 def sample(grid: Grid, fields: Sequence[Field]) -> Array | None:
@@ -42,9 +46,9 @@ def sample(grid: Grid, fields: Sequence[Field]) -> Array | None:
     geometry = fields[0].geometry
     pieces = []
     with together(geometry.comm):
-        for cells, rows, columns, points in _located(grid, geometry):
-            values = np.hstack([field(cells, points[:, None])[:, 0] for field in fields])
-            pieces.append((rows * len(grid.u) + columns, values))
+        for cells, pixels, points, inside in _located(grid, geometry):
+            values = np.concatenate([field(cells, points) for field in fields], axis=-1)
+            pieces.append((pixels[inside], values[inside]))
     gathered = geometry.comm.gather(pieces)
     if gathered is None:
         return None
@@ -55,34 +59,53 @@ def sample(grid: Grid, fields: Sequence[Field]) -> Array | None:
     return image.reshape(len(grid.v), len(grid.u), components)
 
 
-def _located(grid: Grid, geometry: Geometry) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
-    """Batches of (cell, row, column, reference point), one entry a pixel in an owned cell."""
+def _located(grid: Grid, geometry: Geometry) -> Iterator[tuple[Indices, Indices, Array, NDArray]]:
+    """Batches of blocks: (cell, pixel numbers, reference points, whether they are in the cell)."""
+    straight = _barycentric(np.asarray(geometry.element.points))
+    bernstein = basix.create_element(
+        basix.ElementFamily.P,
+        geometry.element.cell_type,
+        geometry.degree,
+        basix.LagrangeVariant.bernstein,
+    )
+    to_control = np.linalg.inv(np.asarray(bernstein.tabulate(0, straight[:, 1:].copy()))[0, ..., 0])
     for chunk in geometry.chunks():
         nodes = grid.pixel_coordinates(geometry.nodes(chunk))  # (cells, nodes, dim)
         vertices = nodes[:, : geometry.dim + 1]
         inverse = np.linalg.inv(vertices[:, 1:] - vertices[:, :1])  # X = (p - p0) @ inverse
-        straight = _barycentric(np.asarray(geometry.element.points))
-        bulge = _barycentric((nodes - nodes[:, :1]) @ inverse) - straight
-        margin = _TOLERANCE + (geometry.degree + 1) * np.abs(bulge).max(axis=(1, 2))
+        actual = _barycentric((nodes - nodes[:, :1]) @ inverse)
+        curved = np.abs(actual - straight).max(axis=(1, 2)) > _TOLERANCE
+        margin = _TOLERANCE - (to_control @ actual).min(axis=1)  # (cells, dim + 1)
         owner, rows, columns, points = _scan(grid, vertices, inverse, margin)
-        for start in range(0, len(owner), _BATCH):
-            batch = np.arange(start, min(start + _BATCH, len(owner)))
-            doubtful = batch[margin[owner[batch]] > 2 * _TOLERANCE]
-            if len(doubtful):
-                targets = grid.points(rows[doubtful], columns[doubtful])
-                cells = chunk[owner[doubtful]]
-                points[doubtful] = _pull_back(geometry, cells, targets, points[doubtful])
-                batch = batch[_barycentric(points[batch]).min(axis=1) > -1e3 * _TOLERANCE]
-            if len(batch):
-                yield chunk[owner[batch]], rows[batch], columns[batch], points[batch]
+        blocks = _blocks(owner)
+        for start in range(0, len(blocks), _BATCH):
+            batch = blocks[start : start + _BATCH]
+            cells, reference = chunk[owner[batch[:, 0]]], points.take(batch, axis=0)
+            inside = np.ones(batch.shape, dtype=bool)
+            if (bent := curved[owner[batch[:, 0]]]).any():
+                targets = grid.points(rows[batch[bent]], columns[batch[bent]])
+                reference[bent], inside[bent] = _pull_back(
+                    geometry, cells[bent], targets, reference[bent]
+                )
+            yield cells, rows[batch] * len(grid.u) + columns[batch], reference, inside
+
+
+def _blocks(owner: Indices) -> Indices:
+    """(blocks, _BLOCK) indices into a sorted array, each row with one owner; the last repeats."""
+    counts = np.bincount(owner)
+    ends = counts.cumsum()
+    cell, block = _integers(0 * counts, (counts - 1) // _BLOCK, len(owner))
+    first = (ends - counts)[cell] + _BLOCK * block
+    return np.minimum(first[:, None] + np.arange(_BLOCK), ends[cell, None] - 1)
 
 
 def _scan(
     grid: Grid, vertices: Array, inverse: Array, margin: Array
 ) -> tuple[Indices, Indices, Indices, Array]:
     """The pixels whose barycentric coordinates in a straight cell are at least -margin."""
-    centre = vertices.mean(axis=1, keepdims=True)
-    widened = centre + (vertices - centre) * (1 + vertices.shape[1] * margin)[:, None, None]
+    widened = vertices + (
+        margin[:, None, :, None] * (vertices[:, :, None] - vertices[:, None])
+    ).sum(2)
     low, high = widened.min(axis=1), widened.max(axis=1)  # (cells, dim)
     off_plane = ((low[:, 2:] > 0) | (high[:, 2:] < 0)).any(axis=1)
     owner, rows = _integers(low[:, 1], np.where(off_plane, -1, high[:, 1]), len(grid.v))
@@ -90,7 +113,7 @@ def _scan(
     start = -vertices[owner, 0]  # (lines, dim): from vertex 0 to column 0 of the row
     start[:, 1] += rows
     origin, step = np.einsum("li,lij->lj", start, inverse[owner]), inverse[owner, 0]
-    value = _barycentric(origin) + margin[owner, None]
+    value = _barycentric(origin) + margin[owner]
     slope = np.column_stack([-step.sum(axis=1), step])
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         root = -value / slope
@@ -101,7 +124,7 @@ def _scan(
     return owner[line], rows[line], columns, origin[line] + columns[:, None] * step[line]
 
 
-def _integers(low: Array, high: Array, limit: int) -> tuple[Indices, Indices]:
+def _integers(low: NDArray, high: NDArray, limit: int) -> tuple[Indices, Indices]:
     """All pairs (i, n) with low[i] <= n <= high[i] and 0 <= n < limit."""
     first = np.ceil(np.clip(low, 0, limit)).astype(np.int64)
     counts = np.maximum(np.floor(np.clip(high, -1, limit - 1)).astype(np.int64) - first + 1, 0)
@@ -113,16 +136,29 @@ def _barycentric(points: Array) -> Array:
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
-def _pull_back(geometry: Geometry, cells: Indices, targets: Array, guess: Array) -> Array:
-    """Solve x(X) = target by Newton's method; where that fails, give a point outside the cell."""
-    points, active = guess.copy(), np.arange(len(cells))
-    for _ in range(10):
-        where = cells[active], points[active, None]
-        residual = geometry.position(*where)[:, 0] - targets[active]
-        change = np.linalg.solve(geometry.jacobian(*where)[:, 0], residual[..., None])[..., 0]
-        points[active] = np.clip(points[active] - change, -0.5, 1.5)
-        active = active[np.abs(change).max(axis=1) > 1e-4]
-        if not len(active):
+def _pull_back(
+    geometry: Geometry, cells: Indices, targets: Array, guess: Array
+) -> tuple[Array, NDArray]:
+    """Solve x(X) = target by Newton's method, and tell whether X was found, inside the cell."""
+    points, found = guess.copy(), np.zeros(guess.shape[:2], dtype=bool)
+    active = np.arange(len(cells))
+    for iteration in range(10):
+        where = cells[active], points[active]
+        change = solved(geometry.jacobian(*where), geometry.position(*where) - targets[active])
+        points[active] = new = np.clip(np.nan_to_num(where[1] - change), -0.5, 1.5)
+        size = np.sqrt(np.einsum("cpi,cpi->cp", change, change))
+        depth = reduce(np.minimum, [1 - new @ np.ones(geometry.dim), *new.transpose(2, 0, 1)])
+        found[active] = (size < 1e-4) & (depth > -1e-4)
+        settled = (size < 1e-4) | ((depth < -3 * size) & (iteration > 0))
+        if not len(active := active[~settled.all(axis=1)]):
             break
-    points[active] = -1
-    return points
+    return points, found
+
+
+def neighbourhood(operation: np.ufunc, image: NDArray, reach: int, outside: float) -> NDArray:
+    """Reduce over the square within `reach` of each pixel. (scipy.ndimage is slow to import.)"""
+    image = np.pad(image, reach, constant_values=outside)
+    for _ in range(2):
+        shifts = (image[i : len(image) - 2 * reach + i] for i in range(2 * reach + 1))
+        image = reduce(operation, shifts).T
+    return image

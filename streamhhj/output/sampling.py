@@ -4,6 +4,7 @@ A field is u(x(X)) = sum_i c_i phi_i(X), times J / det J if it is an H(div) fiel
 from Basix; the element's DOF transformations are applied to the coefficients c.
 """
 
+from functools import reduce
 from typing import Any, Protocol
 
 import basix
@@ -71,7 +72,7 @@ class Geometry:
             basix.LagrangeVariant(cmap.variant),
         )
         self.centre = np.full((1, 1, self.dim), 1 / (self.dim + 1))
-        self._x = mesh.geometry.x[:, : self.dim]
+        self._x = mesh.geometry.x
         self._dofmap = mesh.geometry.dofmaps[0]
 
     def chunks(self, size: int = 4096) -> list[Indices]:
@@ -80,7 +81,7 @@ class Geometry:
 
     def nodes(self, cells: Indices) -> Array:
         """(cells, nodes, dim); the vertices come first."""
-        return self._x[self._dofmap[cells]].astype(np.float64, copy=False)
+        return self._x.take(self._dofmap[cells], axis=0)[..., : self.dim].astype(np.float64)
 
     def position(self, cells: Indices, points: Array) -> Array:
         """(cells, points, dim)"""
@@ -94,12 +95,27 @@ class Geometry:
         return np.stack([_combine(slope, nodes) for slope in slopes], axis=-1)
 
 
-def determinant(matrix: Array) -> Array:
-    """Of many 2 x 2 or 3 x 3 matrices; much faster than LAPACK at this size."""
+def _adjugate_row(matrix: Array, i: int) -> list[Array]:
+    """Row i of det(A) A^-1, for many 2 x 2 or 3 x 3 matrices: far faster than LAPACK."""
     if matrix.shape[-1] == 2:
-        return matrix[..., 0, 0] * matrix[..., 1, 1] - matrix[..., 0, 1] * matrix[..., 1, 0]
-    normal = np.cross(matrix[..., 0, :], matrix[..., 1, :])
-    return np.einsum("...i,...i", normal, matrix[..., 2, :])
+        return [(-1) ** (i + j) * matrix[..., 1 - j, 1 - i] for j in range(2)]
+    a, b = matrix[..., i - 2], matrix[..., i - 1]
+    return [a[..., j - 2] * b[..., j - 1] - a[..., j - 1] * b[..., j - 2] for j in range(3)]
+
+
+def _dot(row: list[Array], vector: Array) -> Array:
+    return reduce(np.add, (entry * vector[..., j] for j, entry in enumerate(row)))
+
+
+def determinant(matrix: Array) -> Array:
+    return _dot(_adjugate_row(matrix, 0), matrix[..., 0])
+
+
+def solved(matrix: Array, vector: Array) -> Array:
+    """A^-1 b; not finite where A is singular."""
+    rows = [_dot(_adjugate_row(matrix, i), vector) for i in range(matrix.shape[-1])]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.stack(rows, axis=-1) / determinant(matrix)[..., None]
 
 
 class Field:
@@ -121,7 +137,7 @@ class Field:
 
     def _coefficients(self, cells: Indices) -> Array:
         """(cells, basis, block), with respect to the basis that Basix tabulates."""
-        values = np.ascontiguousarray(self._values[self._space.dofmap.list[cells]])
+        values = self._values.take(self._space.dofmap.list[cells], axis=0)
         if self._space.element.needs_dof_transformations:
             permutations = self._space.mesh.topology.get_cell_permutation_info()[cells]
             self._space.element.Tt_apply(values.reshape(-1), permutations, values.shape[2])
@@ -136,16 +152,15 @@ class Field:
         if not self._piola:
             return values
         jacobian = self.geometry.jacobian(cells, points)
-        return np.einsum("cpij,cpj->cpi", jacobian, values) / determinant(jacobian)[..., None]
+        rows = [_dot(list(row), values) for row in jacobian.transpose(2, 3, 0, 1)]
+        return np.stack(rows, axis=-1) / determinant(jacobian)[..., None]
 
     def gradient(self, cells: Indices, points: Array) -> Array:
         """(cells, points, dim), of a scalar field."""
         coefficients = self._coefficients(cells)
         slopes = _tabulate(self.element, points, 1)[1:, ..., 0]
         reference = np.stack([_combine(slope, coefficients) for slope in slopes], axis=-2)
-        return np.linalg.solve(self.geometry.jacobian(cells, points).swapaxes(-1, -2), reference)[
-            ..., 0
-        ]
+        return solved(self.geometry.jacobian(cells, points).swapaxes(-1, -2), reference[..., 0])
 
 
 def lattice(dim: int, degree: int) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from contourpy import contour_generator
 from matplotlib.figure import Figure
 from matplotlib.path import Path
-from scipy import ndimage
 
+from streamhhj.output.raster import neighbourhood
 from streamhhj.output.sampling import Array
 
 _EDDY_LEVELS = (0.02, 0.2, 0.5, 0.8)  # from the wall's value of psi to the extremum
@@ -36,12 +36,12 @@ def _lines(image: Array, levels: Array) -> list[Array]:
 
 def _eddies(psi: Array, weak: float) -> list[Array]:
     fluid = np.isfinite(psi)
-    rim = np.argwhere(fluid & ~ndimage.minimum_filter(fluid, 3, mode="constant"))
-    core = ndimage.minimum_filter(fluid, 5, mode="constant")
+    rim = np.argwhere(fluid & ~neighbourhood(np.minimum, fluid, 1, False))
+    core = neighbourhood(np.minimum, fluid, 2, False)
     lines: list[Array] = []
     for signed in (psi, -psi):
         filled = np.where(fluid, signed, -np.inf)
-        peaks = np.argwhere(core & (filled == ndimage.maximum_filter(filled, 5)))
+        peaks = np.argwhere(core & (filled == neighbourhood(np.maximum, filled, 2, -np.inf)))
         around = [filled[tuple((peaks + step).T)] for step in ((2, 0), (-2, 0), (0, 2), (0, -2))]
         prominence = filled[tuple(peaks.T)] - np.max(around, axis=0)
         for peak in peaks[np.argsort(-prominence)[:_MOST_EDDIES]]:

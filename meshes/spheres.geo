@@ -15,3 +15,4 @@ Physical Volume("fluid", 10) = Volume{:};
 Field[1] = MathEval;
 Field[1].F = "Abs(Sqrt(x^2 + y^2 + z^2) - 1)";
 Include "grading.inc";
+Mesh.Algorithm = 1; // MeshAdapt: the default leaves slivers at the poles

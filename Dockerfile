@@ -12,6 +12,7 @@ ENV HOME=/home/streamhhj
 
 # docker build --target test -t streamhhj-test . && docker run --rm --shm-size 1g streamhhj-test
 FROM installed AS test
+# hadolint ignore=DL3013
 RUN pip install --no-cache-dir ".[test]" && rm -rf /opt/streamhhj/* /home/streamhhj/.cache \
     && chown 1000:1000 /opt/streamhhj
 COPY --chown=1000:1000 . .

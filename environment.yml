@@ -9,6 +9,7 @@ dependencies:
   - petsc4py
   - mpich
   - c-compiler
+  - contourpy
   - h5py
   - matplotlib-base
   - meshio

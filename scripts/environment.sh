@@ -24,6 +24,8 @@ has_module() {
 
 prefix_of() { "$1" -c 'import os, sys; print(os.path.realpath(sys.prefix))'; }
 
+packages_of() { "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
+
 # Prints the reason if that Python's DOLFINx cannot serve.
 check_dolfinx() {
     PYTHONPATH="$root${PYTHONPATH:+:$PYTHONPATH}" "$1" -P -c '
@@ -99,21 +101,23 @@ install_into() {
         die "pip failed, for the reason above. docs/install.md has other ways to install."
 }
 
+# The overlay only holds packages. The user's Python runs them, since MPI is found from its prefix.
 use_own_dolfinx() {
     python=$1
     has_dependencies "$python" "$2" && return
-    # --system-site-packages would not see a Python that is itself a virtual environment.
-    local overlay
+    local overlay packages
     overlay=$root/.venv-overlay/$(prefix_of "$python" | cksum | cut -d' ' -f1)
     make_venv "$overlay" "$python"
-    "$python" -P -c '
+    packages=$(packages_of "$overlay/bin/python")
+    export PYTHONPATH="$packages${PYTHONPATH:+:$PYTHONPATH}" PATH="$PATH:$overlay/bin"
+    if ! has_dependencies "$python" "$2"; then
+        # Show pip what is there. --system-site-packages would not see a virtual environment.
+        "$python" -P -c '
 import site
-folders = site.getsitepackages() + [site.getusersitepackages()] * bool(site.ENABLE_USER_SITE)
-print("import site;", *(f"site.addsitedir({folder!r});" for folder in folders))' \
-        >"$("$overlay/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/base.pth"
-    PATH=$("$python" -c 'import os, sys; print(os.path.dirname(sys.executable))'):$PATH
-    python=$overlay/bin/python
-    has_dependencies "$python" "$2" || install_into "$overlay" "$2"
+print(*site.getsitepackages(), *[site.getusersitepackages()] * bool(site.ENABLE_USER_SITE), sep="\n")' \
+            >"$packages/base.pth"
+        install_into "$overlay" "$2"
+    fi
     exec 9>&-
 }
 

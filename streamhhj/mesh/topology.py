@@ -55,14 +55,14 @@ def _components(mesh: dolfinx.mesh.Mesh, dim: int, links: NDArray[np.int32]) -> 
     """
     comm, index_map = mesh.comm, mesh.topology.index_map(dim)
     size = index_map.size_local + index_map.num_ghosts
-    count, labels = _label(size, np.repeat(links[:, 0], links.shape[1]), links.ravel())
+    count, local = _label(size, np.repeat(links[:, 0], links.shape[1]), links.ravel())
     # Entities in no link are parts of their own so far: keep those that another rank links.
     linked = dolfinx.la.vector(index_map)
     linked.array[links] = 1
     linked.scatter_reverse(dolfinx.la.InsertMode.add)
     present = linked.array > 0
 
-    labels = labels.astype(np.int64) + rows.offset(comm, count)
+    labels = local.astype(np.int64) + rows.offset(comm, count)
     owners = dolfinx.la.vector(index_map, dtype=np.int64)
     owners.array[:] = labels
     owners.scatter_forward()

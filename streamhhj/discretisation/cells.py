@@ -1,0 +1,249 @@
+"""A rank's cells, with their vertices sorted by position, and their maps from the reference cell.
+
+Two cells that sort their vertices by one rule see a shared facet or edge alike, so no basis needs
+an orientation. The rule uses the coordinates alone, so it does not depend on the partition.
+DOLFINx's own order of a cell's vertices is its *native* frame.
+
+Values at points have the shape (components..., cells, points). What is constant on straight cells
+has one point.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import factorial
+
+import basix
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from streamhhj.discretisation.basis import SIMPLEX, Array, Indices, Simplex, legendre, quadrature
+from streamhhj.discretisation.halo import Halo
+from streamhhj.errors import InputError
+from streamhhj.parallel import together, total
+
+CHUNK_VALUES = 2**16
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Cells that are all straight or all curved; if `frame` is given, also sorted alike."""
+
+    cells: Indices
+    curved: bool
+    frame: int | None = None
+
+
+@dataclass(frozen=True)
+class Map:
+    """The derivatives of the map from the reference cell."""
+
+    jacobian: Array  # (dim, dim, cells, points)
+    hessian: Array | None = None  # (dim, dim, dim, cells, points)
+
+    @functools.cached_property
+    def det(self) -> Array:
+        return np.sum(self.jacobian[:, 0] * self._adjugate[0], axis=0)
+
+    @functools.cached_property
+    def inverse(self) -> Array:
+        return self._adjugate / self.det
+
+    @functools.cached_property
+    def _adjugate(self) -> Array:
+        j = self.jacobian
+        if len(j) == 2:
+            return np.array([[j[1, 1], -j[0, 1]], [-j[1, 0], j[0, 0]]])
+        return np.array([np.cross(j[:, i - 2], j[:, i - 1], axis=0) for i in range(3)])
+
+    @functools.cached_property
+    def connection(self) -> Array:
+        """C with grad u = J (grad U + C U) K / det J, for the Piola map u = J U / det J."""
+        assert self.hessian is not None
+        bend = np.einsum("ai...,ibc...->acb...", self.inverse, self.hessian)
+        return bend - np.einsum("ab,dcd...->acb...", np.eye(len(bend)), bend)
+
+    def measure(self, weights: Array) -> Array:
+        """The weights of a rule on the cells."""
+        return abs(self.det) * (weights / factorial(len(self.jacobian)))
+
+    def velocity(self, reference: Array) -> Array:
+        return times(self.jacobian / self.det, reference)
+
+    def velocity_gradient(self, reference: Array, gradient: Array) -> Array:
+        if self.hessian is not None:
+            gradient = gradient + np.einsum("acb...,b...->ac...", self.connection, reference)
+        return sandwich(self.jacobian / self.det, gradient, self.inverse)
+
+    def stress(self, reference: Array) -> Array:
+        """K^T S J^T / det J, the map that keeps traces and normal-tangential components."""
+        left = self.inverse.swapaxes(0, 1) / self.det
+        return sandwich(left, reference, self.jacobian.swapaxes(0, 1))
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return np.einsum("ij...,j...->i...", matrix, vector)
+
+
+def sandwich(left: Array, middle: Array, right: Array) -> Array:
+    return np.einsum("ij...,jk...->ik...", np.einsum("ij...,jk...->ik...", left, middle), right)
+
+
+class Cells:
+    """The owned cells of a mesh, and the vertices, ridges and facets that they refer to."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+        _check_kind(mesh)
+        self.mesh, self.comm = mesh, mesh.comm
+        self.dim = dim = mesh.topology.dim
+        self.simplex = Simplex(dim)
+        self.count = mesh.topology.index_map(dim).size_local
+        self.global_count = mesh.topology.index_map(dim).size_global
+
+        nodes = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0]]  # (cells, nodes, dim)
+        order = np.lexsort(nodes[:, : dim + 1].transpose(2, 0, 1)[::-1])
+        corners = np.take_along_axis(nodes, order[:, :, None], axis=1)
+        self.orders = np.array(list(itertools.permutations(range(dim + 1))))
+        digits = (dim + 1) ** np.arange(dim, -1, -1)
+        frames = np.searchsorted(self.orders @ digits, order @ digits)
+        self.frames, self.corners = frames[: self.count], corners[: self.count]
+        self._number_entities(order, frames, corners)
+
+        edges = (self.corners[:, 1:] - self.corners[:, :1]).transpose(2, 1, 0)
+        self.straight = Map(np.ascontiguousarray(edges[..., None]))
+        self._find_curved(nodes[: self.count])
+        self.sign = np.sign(self.straight.det[:, 0])
+        self.outward = self.sign[:, None] * self.simplex.outward  # (cells, sides)
+        self.volumes = self._measure()
+        mean = total(self.comm, self.volumes.sum()) / self.global_count
+        self.length = float(2 ** np.floor(np.log2(mean * factorial(dim)) / dim + 0.4))
+        low = total(self.comm, self.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+        high = total(self.comm, self.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+        self.centre, self.diameter = (low + high) / 2, float(np.linalg.norm(high - low))
+
+    def _number_entities(self, order: Indices, frames: Indices, corners: Array) -> None:
+        topology, dim, simplex = self.mesh.topology, self.dim, self.simplex
+        halos, lists = {}, {}
+        for rank in range(dim):
+            topology.create_entities(rank)
+            topology.create_connectivity(dim, rank)
+            numbering = topology.index_map(rank)
+            halos[rank] = Halo(self.comm, numbering.size_local, numbering.ghosts, numbering.owners)
+            width = len(simplex.ridges) if rank == dim - 2 else dim + 1
+            lists[rank] = topology.connectivity(dim, rank).array.reshape(-1, width)
+        native = simplex.ridges.tolist()
+        ridge_orders = [[native.index(sorted(o[r])) for r in simplex.ridges] for o in self.orders]
+        vertices = np.take_along_axis(lists[0], order, axis=1)
+        facets = np.take_along_axis(lists[dim - 1], order, axis=1)
+        ridges = np.take_along_axis(lists[dim - 2], np.array(ridge_orders)[frames], axis=1)
+        self.vertex_halo, self.ridge_halo, self.facet_halo = (
+            halos[0],
+            halos[dim - 2],
+            halos[dim - 1],
+        )
+        self.vertices, self.ridges = vertices[: self.count], ridges[: self.count]
+        self.facets = facets[: self.count]
+
+        self.points = np.zeros((self.vertex_halo.size, dim))
+        self.points[vertices] = corners
+        self.facet_vertices = np.zeros((self.facet_halo.size, dim), dtype=np.int32)
+        self.facet_vertices[facets] = vertices[:, simplex.facets]
+        self.facet_ridges = np.zeros((self.facet_halo.size, dim), dtype=np.int32)
+        self.facet_ridges[facets] = ridges[:, simplex.facet_ridges]
+        self.ridge_vertices = np.zeros((self.ridge_halo.size, dim - 1), dtype=np.int32)
+        self.ridge_vertices[ridges] = vertices[:, simplex.ridges]
+        self.sharing = self.facet_halo.accumulate(self.facets)  # the cells at each facet
+        with together(self.comm):
+            if not np.array_equal(self.points[vertices], corners):
+                raise InputError("The mesh is periodic, which is not supported. Use a plain mesh.")
+
+    def _find_curved(self, nodes: Array) -> None:
+        """Mark the curved cells, and expand their maps in Legendre polynomials."""
+        element = self.mesh.geometry.cmaps[0]
+        self.geometry_degree = element.degree
+        variant = basix.LagrangeVariant(element.variant)
+        points = basix.create_element(
+            basix.ElementFamily.P, SIMPLEX[self.dim], element.degree, variant
+        ).points
+        relative = nodes - nodes[:, :1]
+        bulge = abs(relative - points @ relative[:, 1 : self.dim + 1]).max(axis=(1, 2))
+        noise = 1e-11 * abs(relative).max(axis=(1, 2)) + 2e-15 * abs(nodes).max(axis=(1, 2))
+        self.curved = bulge > noise
+        self.curved_place = np.cumsum(self.curved) - 1
+        self._expansions = np.zeros((self.dim, self.curved.sum(), len(points)))
+        for frame in np.unique(self.frames[self.curved]):
+            cells = np.flatnonzero(self.curved & (self.frames == frame))
+            table = legendre(element.degree, self.from_native(frame, points))[0]
+            offsets = (nodes[cells] - self.corners[cells, :1]).transpose(2, 0, 1)
+            self._expansions[:, self.curved_place[cells]] = offsets @ np.linalg.inv(table)
+
+    def _measure(self) -> Array:
+        points, weights = quadrature(self.dim, self.dim * self.geometry_degree)
+        volumes = np.zeros(self.count)
+        with together(self.comm):
+            for chunk in self.chunks(len(points)):
+                geometry = self.map(chunk, points)
+                broken = ~np.all(geometry.det * self.sign[chunk.cells, None] > 0, axis=1)
+                if broken.any():
+                    place = self.corners[chunk.cells[broken][0]].mean(axis=0)
+                    raise InputError(f"The cell at {place} is flat or tangled. Make a new mesh.")
+                volumes[chunk.cells] = geometry.measure(weights).sum(axis=1)
+        return volumes
+
+    def chunks(
+        self, width: int, among: Indices | None = None, native: bool = False
+    ) -> Iterator[Chunk]:
+        """Split cells so that `width` values for each fit a cache; if `native`, by frame too."""
+        cells = np.arange(self.count) if among is None else among
+        groups = self.curved[cells] + 2 * self.frames[cells] * native
+        step = max(CHUNK_VALUES // width, 16)
+        for group in np.unique(groups):
+            members = cells[groups == group]
+            for start in range(0, len(members), step):
+                frame = int(group) // 2 if native else None
+                yield Chunk(members[start : start + step], bool(group % 2), frame)
+
+    def barycentric_gradients(self) -> Array:
+        """Of the straight cells with the same vertices: (cells, vertices, dim)."""
+        inverse = self.straight.inverse[..., 0].transpose(2, 0, 1)
+        return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+
+    def from_native(self, frame: int | None, points: Array) -> Array:
+        """Reference points of the native frame, in the sorted one."""
+        if frame is None:
+            return points
+        barycentric = np.column_stack([1 - points.sum(axis=1), points])
+        return barycentric[:, self.orders[frame, 1:]]
+
+    def positions(self, chunk: Chunk, points: Array) -> Array:
+        if chunk.curved:
+            table = legendre(self.geometry_degree, points)[0]
+            offsets = self._expansions[:, self.curved_place[chunk.cells]] @ table
+        else:
+            offsets = self.straight.jacobian[:, :, chunk.cells, 0].swapaxes(1, 2) @ points.T
+        offsets += self.corners[chunk.cells, 0].T[:, :, None]
+        return offsets
+
+    def map(self, chunk: Chunk, points: Array) -> Map:
+        if not chunk.curved:
+            return Map(np.ascontiguousarray(self.straight.jacobian[:, :, chunk.cells]))
+        table = legendre(self.geometry_degree, points, 2)
+        unit = np.eye(self.dim, dtype=int)
+        second = [[basix.index(*(a + b)) for b in unit] for a in unit]
+        expansions = self._expansions[:, None, self.curved_place[chunk.cells]]
+        return Map(expansions @ table[1 : self.dim + 1], expansions[:, None] @ table[second])
+
+
+def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:
+    name = mesh.topology.cell_name()
+    if name not in ("triangle", "tetrahedron"):
+        raise InputError(f"The mesh has {name} cells. Use triangles or tetrahedra.")
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise InputError(
+            "The mesh is a surface in 3D. Give a plane mesh two coordinates (gdim=2), or read it "
+            "with streamhhj.read_mesh."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError("The mesh has single-precision coordinates. Make it with numpy.float64.")

@@ -1,0 +1,1 @@
+"""The flow equations: steady and in time, with and without inertia."""

@@ -1,0 +1,228 @@
+"""Flow in time, by second-order backward differences with extrapolated convection.
+
+    rho (3 u' - 4 u + u_) / (2 dt) + rho (2 c(u) - c(u_)) + A u' + grad p = f
+
+for the new, present and previous velocities u', u and u_. So each step solves with one symmetric
+operator. A backward Euler step of 2 dt / 3 has the same one, and gives the u_ that starts the run.
+"""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.boundary_data import BoundaryData
+from streamhhj.discretisation.convection import Convection
+from streamhhj.discretisation.loads import force_load, interpolate
+from streamhhj.equations import checkpoint
+from streamhhj.equations.model import Model, State
+from streamhhj.equations.stability import Watchdog
+from streamhhj.errors import InputError
+from streamhhj.parallel import together, total
+from streamhhj.problem.data import Field
+from streamhhj.problem.settings import positive
+from streamhhj.progress import log
+from streamhhj.solution.flow import Flow
+from streamhhj.solver.darcy import Darcy
+from streamhhj.solver.linear import Report
+
+
+@dataclasses.dataclass(frozen=True)
+class _Level:
+    """What a step needs of an earlier time."""
+
+    facets: Array
+    unknowns: Array
+    convection: Array | float
+
+
+class Evolution:
+    """A run in time, from `Stokes.evolve`. Iterating takes the steps, and yields each `Flow`.
+
+    Attributes:
+        time: The time reached.
+        index: The steps taken.
+        steps: The steps that reach the end. The step is shortened so that they are whole.
+    """
+
+    def __init__(
+        self,
+        prepare: Callable[[float], tuple[Model, BoundaryData]],
+        density: float,
+        force: Field,
+        initial: Field,
+        step: float,
+        end: float,
+    ) -> None:
+        self._prepare, self._density, self._force, self._initial = prepare, density, force, initial
+        self._asked, self._end = positive("time step", step), positive("end time", end)
+        self._step = 0.0
+        self._steady_load: Array | None = None
+        self._levels: tuple[_Level, _Level] | None = None  # the present and the previous
+        self._plan(0.0, 0)
+
+    def __iter__(self) -> Iterator[Flow]:
+        while self.index < self.steps:
+            self._advance()
+            yield self._flow
+
+    @property
+    def flow(self) -> Flow:
+        """The present flow. At t = 0 its pressure and stress are first-order estimates."""
+        self._history()
+        return self._flow
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint, atomically."""
+        basis, (now, before) = self._model.basis, self._history()
+        functions = basis.velocity[: basis.size].reshape(basis.size, -1)
+        # Legendre coefficients, which do not depend on the choice of bubbles.
+        columns = [self._model.cells.volumes[:, None]]
+        columns += [self._state.load @ basis.functionals.reshape(basis.load_size, -1)]
+        for level in (now, before):
+            columns += [level.unknowns @ functions, level.unknowns[:, basis.tangential.ravel()]]
+        header = {
+            "degree": basis.degree,
+            "time": self.time,
+            "index": self.index,
+            "step": self._step,
+        }
+        checkpoint.write(Path(path), self._model.cells, header, np.hstack(columns))
+
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Go on from a checkpoint of this mesh and degree. The step and the end may differ."""
+        cells, basis = self._model.cells, self._model.basis
+        header, values = checkpoint.read(Path(path), cells)
+        with together(cells.comm):
+            if not np.allclose(values[:, 0], cells.volumes, rtol=1e-9, atol=0):
+                raise checkpoint.from_another_mesh(Path(path))
+        if header["degree"] != basis.degree:
+            raise InputError(
+                f"The checkpoint {path} has degree {header['degree']}, not {basis.degree}. "
+                "Use that degree, or start afresh."
+            )
+        if header["time"] > self._end * (1 + 1e-12):
+            raise InputError(
+                f"The checkpoint {path} is at t = {header['time']:g}, past the end. Raise the end."
+            )
+        self._plan(header["time"], header["index"])
+        widths = [
+            1,
+            *[basis.dim * basis.scalars] * 2,
+            basis.tangential.size,
+            basis.dim * basis.scalars,
+        ]
+        _, moments, *parts = np.split(values, np.cumsum(widths), axis=1)
+        now, before = (
+            self._unknowns(polynomials, tangential)
+            for polynomials, tangential in (parts[:2], parts[2:])
+        )
+        before = now + (before - now) * (self._step / header["step"])
+        load = moments @ basis.velocity.reshape(basis.load_size, -1).T
+        load += (self._rate - 1.5 * self._density / header["step"]) * self._convection.mass(now)
+        report = Report(self._model.system.name, 0, 0.0)
+        state = State(self._facets(now), now, load, self._boundary.at(self.time), report)
+        convection = self._convect(
+            now if self.index == 0 else before, max(self.time - self._step, 0)
+        )
+        self._accept(state, _Level(self._facets(before), before, convection))
+
+    def _plan(self, time: float, index: int) -> None:
+        self.time, self.index = time, index
+        count = max(math.ceil((self._end - time) / self._asked - 1e-6), 0)
+        self.steps, step = index + count, (self._end - time) / count if count else self._asked
+        if not math.isclose(step, self._asked, rel_tol=1e-9):
+            log.warning(f"The time step is shortened to {step:.6g}, so that it divides the run.")
+        if not math.isclose(step, self._step, rel_tol=1e-9):
+            self._step, self._rate = step, 1.5 * self._density / step
+            self._model, self._boundary = self._prepare(self._rate)
+            with self._model.stopwatch.stage("assemble"):
+                _ = self._model.system.solver
+                self._convection = Convection(self._model.space, self._model.boundaries)
+        self._watchdog = Watchdog(self._model, self._step)
+
+    def _advance(self) -> None:
+        now, before = self._history()
+        time = self._end - (self.steps - self.index - 1) * self._step
+        with self._model.stopwatch.stage("solve"):
+            load = self._convection.mass(self._rate / 3 * (4 * now.unknowns - before.unknowns))
+            load += self._load(time) - (2 * now.convection - before.convection)
+            state = self._model.solve(load, self._boundary.at(time), 2 * now.facets - before.facets)
+            if self._model.convected_density:
+                self._watchdog.check(state.unknowns, now.unknowns, before.unknowns, time)
+            self.time, self.index = time, self.index + 1
+            self._accept(state, now)
+
+    def _accept(self, state: State, before: _Level) -> None:
+        convection = self._convect(state.unknowns, self.time)
+        self._levels = _Level(state.facets, state.unknowns, convection), before
+        self._state, self._flow = state, Flow(self._model, state, self.time)
+
+    def _history(self) -> tuple[_Level, _Level]:
+        if self._levels is None:
+            with self._model.stopwatch.stage("solve"):
+                self._start()
+        assert self._levels is not None
+        return self._levels
+
+    def _start(self) -> None:
+        model, bubbles = self._model, self._model.basis.bubbles
+        facets, unknowns = self._project()
+        time, convection = 2 * self._step / 3, self._convect(unknowns, 0.0)
+        load = self._load(time) + self._rate * self._convection.mass(unknowns) - convection
+        euler = model.solve(load, self._boundary.at(time), facets)
+        moments = model.basis.normal_moments
+        facets[:, moments:] = euler.facets[:, moments:]
+        unknowns[:, bubbles:] = facets[model.cells.facets].reshape(-1, model.basis.size - bubbles)
+        before = _Level(
+            2.5 * facets - 1.5 * euler.facets, 2.5 * unknowns - 1.5 * euler.unknowns, convection
+        )
+        self._accept(State(facets, unknowns, load, self._boundary.at(0.0), euler.report), before)
+        self._flow = Flow(model, self._state, 0.0, dynamics=euler)
+
+    def _project(self) -> tuple[Array, Array]:
+        """The initial velocity, plus the potential flow that makes it fit the boundary's fluxes."""
+        model, cells, basis, space = (
+            self._model,
+            self._model.cells,
+            self._model.basis,
+            self._model.space,
+        )
+        unknowns = np.zeros((cells.count, basis.size))
+        if not self._initial.is_zero:
+            unknowns = interpolate(cells, basis, self._initial, 0.0)
+        facets, prescribed = self._facets(unknowns), self._boundary.at(0.0).velocity
+        excess = np.sum(cells.outward * facets[cells.facets, 0], axis=1)
+        change = np.where(space.passable, 0, prescribed[:, 0] - facets[:, 0])
+        mismatch, size = total(cells.comm, [excess @ excess + change @ change, np.sum(facets**2)])
+        if mismatch > 1e-24 * size:
+            facets[:, 0] += Darcy(space, None, model.system.options).flow(change, -excess)
+        facets[~space.passable] = prescribed[~space.passable]
+        facets[:, 0] = space.forest.balanced(facets[:, 0])
+        unknowns[:, basis.bubbles :] = facets[cells.facets].reshape(-1, basis.size - basis.bubbles)
+        return facets, unknowns
+
+    def _load(self, time: float) -> Array:
+        if self._steady_load is None or not self._force.steady:
+            self._steady_load = force_load(self._model.cells, self._model.basis, self._force, time)
+        return self._steady_load
+
+    def _convect(self, unknowns: Array, time: float) -> Array | float:
+        density = self._model.convected_density
+        return (
+            density * self._convection.load(unknowns, self._boundary.at(time)) if density else 0.0
+        )
+
+    def _facets(self, unknowns: Array) -> Array:
+        sums = self._model.system.matrices.assemble(unknowns)
+        return sums / self._model.cells.sharing.clip(1)[:, None]
+
+    def _unknowns(self, polynomials: Array, tangential: Array) -> Array:
+        basis = self._model.basis
+        unknowns = polynomials @ basis.functionals[: basis.size].reshape(basis.size, -1).T
+        unknowns[:, basis.tangential.ravel()] = tangential
+        return unknowns

@@ -1,0 +1,137 @@
+/* Patch matrices: a ridge's unknown, then all but the flux of each facet around it.
+ *
+ * Scaled to a unit diagonal, a matrix has a Cholesky factor with entries in [-1, 1], which 16-bit
+ * integers hold to 2e-5. SHIFT keeps the factor's singular values well above that rounding.
+ * Batch b has `valence[b]` facets, listed as (valence, lanes) with -1 for none. */
+#include "lanes.h"
+
+#define UNIT 32767.0f
+#define SHIFT 4e-6f
+#define WIDEN(v) __builtin_convertvector(__builtin_convertvector(v, patch_i32), patch_f32)
+
+static int64_t largest(int64_t batches, const int32_t *valence, int64_t size) {
+  int64_t most = 0;
+  for (int64_t b = 0; b < batches; b++) most = valence[b] > most ? valence[b] : most;
+  return 1 + most * (size - 1);
+}
+
+/* Add a cell's share to lane `lane` of `a`. A share is the cell, then for each of its two facets at
+ * the ridge: the cell's side, the facet's place in the patch or -1, and the sign of its flux. */
+static void add_share(const int32_t *share, int64_t sides, int64_t size, const float *matrices,
+                      int lane, patch_f32 *a) {
+  const int64_t n = sides * size;
+  const float *cell = matrices + share[0] / CELL_LANES * lower(n, 0) * CELL_LANES;
+  int64_t from[2 * size], to[2 * size], count = 0;
+  float sign[2 * size];
+  cell += share[0] % CELL_LANES;
+  for (const int32_t *s = share + 1; s < share + 7; s += 3)
+    for (int64_t j = 0; j < (s[1] < 0 ? 1 : size); j++, count++) {
+      from[count] = s[0] * size + j;
+      to[count] = j ? s[1] * (size - 1) + j : 0;
+      sign[count] = j ? 1 : s[2];
+    }
+  for (int64_t p = 0; p < count; p++) {
+    const float *row = cell + upper(n, from[p], 0) * CELL_LANES;
+    for (int64_t q = p; q < count; q++) {
+      const int64_t i = to[p] > to[q] ? to[p] : to[q], j = to[p] + to[q] - i;
+      const float both = i == j && p != q ? 2 : 1;
+      a[lower(i, j)][lane] += both * sign[p] * sign[q] * row[from[q] * CELL_LANES];
+    }
+  }
+}
+
+/* On entry `scales` holds, for each batch, n vectors that are 1 at free unknowns and 0 elsewhere,
+ * and room for n more. They become the scaling and the factor's inverted diagonal. */
+void factorise_patches(int64_t batches, const int32_t *valence, int64_t sides, int64_t size,
+                       const int64_t *share_starts, const int32_t *shares, const float *matrices,
+                       float *scales, int16_t *factors) {
+  patch_f32 *a = vectors(lower(largest(batches, valence, size), 0));
+  patch_f32 *scale = (patch_f32 *)scales;
+  patch_i16 *out = (patch_i16 *)factors;
+  for (int64_t b = 0; b < batches; b++) {
+    const int64_t n = 1 + valence[b] * (size - 1), *start = share_starts + b * PATCH_LANES;
+    patch_f32 *pivot = scale + n;
+    memset(a, 0, 64 * lower(n, 0));
+    for (int l = 0; l < PATCH_LANES; l++)
+      for (int64_t s = start[l]; s < start[l + 1]; s++)
+        add_share(shares + 7 * s, sides, size, matrices, l, a);
+    for (int64_t i = 0; i < n; i++) {
+      patch_f32 *row = a + lower(i, 0), rest = (patch_f32){0} + (1 + SHIFT);
+      for (int l = 0; l < PATCH_LANES; l++)
+        scale[i][l] = scale[i][l] && row[i][l] > 0 ? 1 / sqrtf(row[i][l]) : 0;
+      for (int64_t j = 0; j < i; j++) {
+        const patch_f32 *other = a + lower(j, 0);
+        patch_f32 s0 = row[j] * scale[i] * scale[j], s1 = {0}, s2 = {0}, s3 = {0};
+        int64_t k = 0;
+        for (; k + 3 < j; k += 4) {
+          s0 -= row[k] * other[k], s1 -= row[k + 1] * other[k + 1];
+          s2 -= row[k + 2] * other[k + 2], s3 -= row[k + 3] * other[k + 3];
+        }
+        for (; k < j; k++) s1 -= row[k] * other[k];
+        row[j] = ((s0 + s1) + (s2 + s3)) * pivot[j];
+        rest -= row[j] * row[j];
+        /* Conversion truncates, so round on the positive side. */
+        patch_i32 rounded = __builtin_convertvector(row[j] * (UNIT - 1) + 65536.5f, patch_i32);
+        *out++ = __builtin_convertvector(rounded - 65536, patch_i16);
+      }
+      for (int l = 0; l < PATCH_LANES; l++)
+        pivot[i][l] = 1 / sqrtf(rest[l] > SHIFT ? rest[l] : SHIFT);
+    }
+    scale += 2 * n;
+  }
+  free(a);
+}
+
+/* y += the sum over the patches of their solutions for x. */
+void solve_patches(int64_t batches, const int32_t *valence, int64_t size, const int32_t *ridges,
+                   const int32_t *facets, const float *scales, const int16_t *factors,
+                   int64_t owned, const double *x_ridge, const double *x_own, const double *x_ghost,
+                   double *y_ridge, double *y_own, double *y_ghost) {
+  const int64_t most = largest(batches, valence, size);
+  const float step = 1 / (UNIT - 1);
+  const patch_f32 *scale = (const patch_f32 *)scales;
+  const patch_i16 *factor = (const patch_i16 *)factors;
+  patch_f32 *restrict v = vectors(most);
+  memset(v, 0, 64 * most);
+  for (int64_t b = 0; b < batches; b++, ridges += PATCH_LANES) {
+    const int64_t n = 1 + valence[b] * (size - 1), entries = lower(n - 1, 0);
+    const patch_f32 *pivot = scale + n;
+    for (int l = 0; l < PATCH_LANES && ridges[l] >= 0; l++) {
+      v[0][l] = x_ridge[ridges[l]];
+      for (int64_t f = 0; f < valence[b]; f++) {
+        const int64_t facet = facets[f * PATCH_LANES + l];
+        const double *block = BLOCK(x_own, x_ghost, owned, facet, size);
+        for (int64_t j = 1; j < size; j++) v[f * (size - 1) + j][l] = block[j];
+      }
+    }
+    for (int64_t i = 0; i < n; i++) {
+      const patch_i16 *row = factor + lower(i - 1, 0);
+      patch_f32 s0 = {0}, s1 = {0};
+      int64_t j = 0;
+      for (; j + 1 < i; j += 2) s0 += WIDEN(row[j]) * v[j], s1 += WIDEN(row[j + 1]) * v[j + 1];
+      if (j < i) s0 += WIDEN(row[j]) * v[j];
+      v[i] = (v[i] * scale[i] - (s0 + s1) * step) * pivot[i];
+    }
+    /* This factor is now in the cache: fetch the next while going back through it. */
+    const patch_i16 *next = factor + entries;
+    for (int64_t i = n - 1; i >= 0; i--) {
+      const patch_i16 *row = factor + lower(i - 1, 0);
+      const patch_f32 solved = v[i] * pivot[i], weight = solved * step;
+      for (int64_t j = 0; j < i; j++) {
+        __builtin_prefetch(next++, 0, 2);
+        v[j] -= WIDEN(row[j]) * weight;
+      }
+      v[i] = solved * scale[i];
+    }
+    for (int l = 0; l < PATCH_LANES && ridges[l] >= 0; l++) {
+      y_ridge[ridges[l]] += v[0][l];
+      for (int64_t f = 0; f < valence[b]; f++) {
+        const int64_t facet = facets[f * PATCH_LANES + l];
+        double *block = BLOCK(y_own, y_ghost, owned, facet, size);
+        for (int64_t j = 1; j < size; j++) block[j] += v[f * (size - 1) + j][l];
+      }
+    }
+    facets += valence[b] * PATCH_LANES, scale += 2 * n, factor += entries;
+  }
+  free(v);
+}

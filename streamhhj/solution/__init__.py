@@ -1,0 +1,1 @@
+"""A computed flow, and what is measured on it."""

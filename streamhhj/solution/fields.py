@@ -1,0 +1,90 @@
+"""Velocity, stress and pressure as polynomials on each cell.
+
+The pressure solves (p, div v) = A u - load for every BDM function v. The fluxes' equations give its
+cell means, by one sweep down the spanning forest; each bubble's equation gives one more coefficient.
+"""
+
+import functools
+
+import numpy as np
+
+from streamhhj.discretisation.basis import Array, legendre, quadrature
+from streamhhj.discretisation.cells import Chunk
+from streamhhj.equations.model import Model, State
+
+
+class Fields:
+    """Evaluation is local to a rank, once the cached properties are there; those are collective."""
+
+    def __init__(self, model: Model, state: State) -> None:
+        self.model, self.state = model, state
+        self.cells, self.basis = model.cells, model.basis
+
+    @functools.cached_property
+    def _viscous(self) -> tuple[Array, Array]:
+        with self.model.stopwatch.stage("pressure"):
+            return self.model.system.viscous.stress(self.state.unknowns)
+
+    @functools.cached_property
+    def reaction(self) -> Array:
+        """A u - load on the facets, without the pressure and the boundary's own load."""
+        matrices = self.model.system.matrices
+        load, _ = matrices.condense_load(self.state.load)
+        return self.model.unit * matrices.multiply(self.state.facets) - load
+
+    @functools.cached_property
+    def pressure(self) -> Array:
+        """Legendre coefficients: (cells, polynomials)."""
+        model, state, cells, forest = self.model, self.state, self.cells, self.model.space.forest
+        with model.stopwatch.stage("pressure"):
+            rows = self._viscous[1]
+            if (mass := model.system.pressure_mass) is not None:
+                rows = rows + np.einsum("cpu,cu->cp", mass, state.unknowns)
+            rows = model.unit * rows - state.load[:, self.basis.size :]
+            means, _ = forest.integrate(self.reaction[:, 0] - state.boundary.load[:, 0])
+            pressure = np.column_stack([means, cells.sign[:, None] * rows])
+            if forest.closed.any():
+                integrals = means * cells.volumes
+                degree = self.basis.degree + cells.dim * cells.geometry_degree
+                points, weights = quadrature(cells.dim, degree)
+                table = legendre(self.basis.degree - 2, points)[0]
+                for chunk in cells.chunks(len(points), np.flatnonzero(cells.curved)):
+                    values = (
+                        pressure[chunk.cells] @ table * cells.map(chunk, points).measure(weights)
+                    )
+                    integrals[chunk.cells] = values.sum(axis=1)
+                level = forest.by_component(integrals) / forest.by_component(cells.volumes)
+                pressure[:, 0] -= (level * forest.closed)[forest.component]
+        return pressure
+
+    def velocity_at(self, chunk: Chunk, points: Array) -> Array:
+        polynomials = self.basis.polynomials(self.state.unknowns[chunk.cells])
+        table = legendre(self.basis.degree - 1, points)[0]
+        return self.cells.map(chunk, points).velocity(polynomials @ table)
+
+    def stress_at(self, chunk: Chunk, points: Array) -> Array:
+        """mu grad u: (dim, dim, cells, points)."""
+        polynomials = self._viscous[0][chunk.cells] @ self.basis.stress.transpose(1, 2, 0, 3)
+        table = self.model.viscosity * legendre(self.basis.degree - 1, points)[0]
+        return self.cells.map(chunk, points).stress(polynomials @ table)
+
+    def pressure_at(self, chunk: Chunk, points: Array) -> Array:
+        return self.pressure[chunk.cells] @ legendre(self.basis.degree - 2, points)[0]
+
+    def vorticity_at(self, chunk: Chunk, points: Array) -> Array:
+        gradient = self.stress_at(chunk, points) / self.model.viscosity
+        spin = gradient - gradient.swapaxes(0, 1)
+        return spin[1, 0] if self.cells.dim == 2 else spin[[2, 0, 1], [1, 2, 0]]
+
+    def wall_shear_at(self, chunk: Chunk, points: Array, walls: np.ndarray) -> Array:
+        """The shear on the nearest of a cell's sides that `walls` (cells, sides) marks."""
+        geometry = self.cells.map(chunk, points)
+        simplex, marked = self.basis.simplex, walls[chunk.cells]
+        barycentric = np.column_stack([1 - points.sum(axis=1), points])
+        nearest = np.where(marked[:, None], barycentric, np.inf).argmin(axis=2)
+        inward = -(simplex.normals * simplex.outward[:, None]).T[:, nearest]
+        normal = np.einsum("ji...,j...->i...", geometry.inverse, inward)
+        normal /= np.linalg.norm(normal, axis=0)
+        stress = self.stress_at(chunk, points)
+        traction = np.einsum("ij...,j...->i...", stress + stress.swapaxes(0, 1), normal)
+        return (traction - normal * np.sum(traction * normal, axis=0)) * marked.any(axis=1)[:, None]

@@ -1,0 +1,231 @@
+"""The result of a solve, or of one time step."""
+
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from streamhhj import __version__
+from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.boundaries import Boundary
+from streamhhj.equations.model import Model, State
+from streamhhj.mesh import Domain
+from streamhhj.parallel import total
+from streamhhj.problem.conditions import Kind, Wall
+from streamhhj.problem.data import Field
+from streamhhj.progress import peak_memory_mb
+from streamhhj.solution import forces, norms
+from streamhhj.solution.fields import Fields
+from streamhhj.solution.functions import VelocityFunctions, discontinuous
+from streamhhj.solution.probes import locate
+from streamhhj.solution.stream import StreamFunction
+
+Point = Sequence[float]
+
+
+class Flow:
+    """Fields, as DOLFINx Functions, and measurements. Problems make it; users do not.
+
+    Everything is computed when it is first asked for, and is collective: ask on every rank.
+    A boundary is named by its key in `boundaries`, or by a tag or group name of the mesh.
+
+    Attributes:
+        time: None for a steady flow.
+    """
+
+    def __init__(
+        self, model: Model, state: State, time: float | None = None, dynamics: State | None = None
+    ) -> None:
+        # `dynamics` stands in for an initial state, which has no pressure or stress of its own.
+        self._model, self._state, self.time = model, state, time
+        self._fields = Fields(model, state)
+        self._dynamics = self._fields if dynamics is None else Fields(model, dynamics)
+        self._cells = model.cells
+        self._integrals: dict[str, forces.Integrals] = {}
+
+    @property
+    def domain(self) -> Domain:
+        return self._model.domain
+
+    @property
+    def degree(self) -> int:
+        return self._model.basis.degree
+
+    @functools.cached_property
+    def velocity(self) -> dolfinx.fem.Function:
+        """In BDM of degree k - 1."""
+        return self._converter.function(self._state.unknowns)
+
+    @functools.cached_property
+    def pressure(self) -> dolfinx.fem.Function:
+        """Discontinuous, of degree k - 2."""
+        _ = self._dynamics.pressure
+        return discontinuous(
+            self._cells, self.degree - 2, (), "pressure", self._dynamics.pressure_at
+        )
+
+    @functools.cached_property
+    def stress(self) -> dolfinx.fem.Function:
+        """The method's mu grad u: a discontinuous matrix of degree k - 1."""
+        return self._discontinuous("stress", (self._cells.dim,) * 2, self._dynamics.stress_at)
+
+    @functools.cached_property
+    def vorticity(self) -> dolfinx.fem.Function:
+        """From the stress: a scalar in 2D, a vector in 3D."""
+        shape = () if self._cells.dim == 2 else (3,)
+        return self._discontinuous("vorticity", shape, self._dynamics.vorticity_at)
+
+    @functools.cached_property
+    def wall_shear_stress(self) -> dolfinx.fem.Function:
+        """The fluid's tangential traction on no-slip boundaries; zero in cells away from them."""
+        walls = self._model.space.kinds[self._cells.facets] == Kind.FIXED
+        at = functools.partial(self._dynamics.wall_shear_at, walls=walls)
+        return self._discontinuous("wall_shear_stress", (self._cells.dim,), at)
+
+    @functools.cached_property
+    def stream_function(self) -> dolfinx.fem.Function:
+        """psi, with u = curl psi: continuous in 2D, Nedelec in 3D, of degree k."""
+        return self._stream.function()
+
+    @property
+    def divergence(self) -> float:
+        """|div u| / |grad u| in L2, of the Function `velocity`."""
+        return self._velocity_norms[1]
+
+    def area(self, boundary: str | int) -> float:
+        return self._over(boundary).area
+
+    def flux(self, boundary: str | int) -> float:
+        """The volume that leaves the fluid there per time."""
+        return self._over(boundary).flux
+
+    def mean_pressure(self, boundary: str | int) -> float:
+        return self._over(boundary).mean_pressure
+
+    def force(self, boundary: str | int) -> Array:
+        """What the fluid exerts on the boundary, from the Cauchy stress."""
+        return self._over(boundary).force.copy()
+
+    def torque(self, boundary: str | int, about: Point | None = None) -> float | Array:
+        """A number in 2D. By default about the condition's `torque_about`, else the origin."""
+        about = self._boundary(boundary).condition.torque_about if about is None else about
+        centre = [0.0] * self._cells.dim if about is None else about
+        return self._over(boundary).torque(forces.checked_point(centre, self._cells.dim, "centre"))
+
+    def probe(self, point: Point) -> dict[str, Any]:
+        """Velocity, pressure and in 2D psi. Between cells, the mean of their values."""
+        dim, places = self._cells.dim, locate(self._cells, point)
+        _ = self._dynamics.pressure
+        samplers = [self._fields.velocity_at, self._dynamics.pressure_at]
+        samplers += [self._stream.reference_at] if dim == 2 else []
+        sums = np.zeros(5)
+        for chunk, where in places:
+            sums += np.concatenate([[1], *(at(chunk, where).ravel() for at in samplers)])
+        sums = total(self._cells.comm, sums)
+        means = (sums[1:] / sums[0]).tolist()
+        found = {"velocity": means[:dim], "pressure": means[dim]}
+        return found | {"stream_function": means[3]} if dim == 2 else found
+
+    def errors(self, velocity: Any = None, pressure: Any = None) -> dict[str, float]:
+        """`velocity_h1`, `velocity_l2` and `pressure`: L2 norms of the errors against exact data."""
+        mesh, time, errors = self._cells.mesh, self.time or 0.0, {}
+        if velocity is not None:
+            exact = Field("exact velocity", velocity, self._cells.dim, mesh)
+            errors["velocity_h1"], errors["velocity_l2"] = norms.velocity_errors(
+                self._fields, exact, time
+            )
+        if pressure is not None:
+            exact = Field("exact pressure", pressure, 1, mesh)
+            errors["pressure"] = norms.pressure_error(self._dynamics, exact, time)
+        return errors
+
+    def measurements(self, probes: Mapping[str, Point] | None = None) -> dict[str, Any]:
+        """The `boundaries` and `probes` of the summary."""
+        boundaries = {
+            name: {
+                "area": self.area(name),
+                "flux": self.flux(name),
+                "mean_pressure": self.mean_pressure(name),
+                "force": self.force(name).tolist(),
+                "torque": np.asarray(self.torque(name)).tolist(),
+            }
+            for name in (boundary.name for boundary in self._model.boundaries)
+        }
+        for name, point in (probes or {}).items():
+            locate(self._cells, point, name)
+        return {
+            "boundaries": boundaries,
+            "probes": {name: self.probe(point) for name, point in (probes or {}).items()},
+        }
+
+    def summary(
+        self,
+        probes: Mapping[str, Point] | None = None,
+        exact_velocity: Any = None,
+        exact_pressure: Any = None,
+    ) -> dict[str, Any]:
+        """What `summary.json` holds."""
+        model, comm = self._model, self._cells.comm
+        _ = self._dynamics.pressure
+        with model.stopwatch.stage("output"):
+            summary = {
+                "format": 1,
+                "version": __version__,
+                "dim": self._cells.dim,
+                "cells": self._cells.global_count,
+                "degree": self.degree,
+                "unknowns": model.space.unknowns,
+                "ranks": comm.size,
+                "solver": {k: v for k, v in vars(self._state.report).items() if v is not None},
+                "divergence": self.divergence,
+                "velocity_l2": self._velocity_norms[0],
+                "dissipation": norms.dissipation(self._dynamics),
+                "flux_correction": self._state.boundary.correction,
+                **({} if self.time is None else {"time": self.time}),
+                **self.measurements(probes),
+            }
+            if errors := self.errors(exact_velocity, exact_pressure):
+                summary["errors"] = errors
+        seconds = comm.bcast(dict(model.stopwatch.seconds))
+        seconds["total"] = sum(seconds.values())
+        return summary | {"seconds": seconds, "peak_memory_mb": peak_memory_mb(comm)}
+
+    def write(self, directory: str | os.PathLike[str]) -> None:
+        """Write the fields for ParaView, `flow.png` and `summary.json`."""
+        from streamhhj.output import write_results
+
+        write_results(directory, self, self.summary())
+
+    @functools.cached_property
+    def _converter(self) -> VelocityFunctions:
+        return VelocityFunctions(self._cells, self._model.basis)
+
+    @functools.cached_property
+    def _stream(self) -> StreamFunction:
+        return StreamFunction(self._model, self._state)
+
+    @functools.cached_property
+    def _velocity_norms(self) -> tuple[float, float]:
+        polynomials = self._converter.polynomials(self.velocity)
+        return norms.velocity_norms(self._cells, self._model.basis, polynomials)
+
+    def _discontinuous(self, name: str, shape: tuple[int, ...], at: Any) -> dolfinx.fem.Function:
+        return discontinuous(self._cells, self.degree - 1, shape, name, at)
+
+    def _boundary(self, name: str | int) -> Boundary:
+        model = self._model
+        for boundary in model.boundaries:
+            if boundary.name == str(name):
+                return boundary
+        slots = model.selector.slots[model.selector.tagged(name, name)]
+        return Boundary(str(name), Wall(), slots, self._cells, model.basis)
+
+    def _over(self, name: str | int) -> forces.Integrals:
+        if str(name) not in self._integrals:
+            self._integrals[str(name)] = forces.integrate(
+                self._dynamics, self._boundary(name).surface
+            )
+        return self._integrals[str(name)]

@@ -1,0 +1,1 @@
+"""Direct and iterative solvers for the condensed, gauged stream-function system."""

@@ -1,0 +1,181 @@
+"""The auxiliary space: continuous P1 potentials, and the cycles.
+
+A potential gives psi on the ridges, and so fluxes; the fluxes give a constant velocity in each cell,
+whose average over two cells is the facet velocity. All higher moments are zero.
+
+In 3D the potentials have three components, and GAMG solves for them; the cycles, which are smooth
+there, have a small dense block of their own. In 2D one factorisation covers both.
+"""
+
+import os
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse as sp
+
+from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.matrices import CellMatrices
+from streamhhj.discretisation.space import StreamSpace
+from streamhhj.parallel import total
+from streamhhj.solver import sparse
+from streamhhj.solver.options import CHOLESKY, Options, solve_array
+
+MULTIGRID = {
+    "ksp_type": "chebyshev",
+    "ksp_max_it": 3,
+    "ksp_norm_type": "none",
+    "ksp_chebyshev_esteig": "0,0.05,0,1.1",
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 1000,
+    "mg_levels_pc_type": "pbjacobi",
+    "mg_coarse_pc_type": "cholesky",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+}
+
+
+class Auxiliary:
+    def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
+        self.space = space
+        cells, basis, comm = space.cells, space.basis, space.comm
+        dim, vertices, facets = cells.dim, cells.vertex_halo, cells.facet_halo
+        self._width = 3 if dim == 3 else 1
+        # A facet's *low* unknowns are its flux and its mean tangential velocities.
+        low = np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]])
+        self._slots = low[0, 1:] - basis.bubbles
+        self._to_ridges = _line_integrals(space)
+        average = _averages(space)
+        self._to_facets = average[np.arange(average.shape[0]) % dim > 0]
+        self._from_facets, self._from_ridges = self._to_facets.T.tocsr(), self._to_ridges.T.tocsr()
+
+        self._joined = space.own_cycles if dim == 2 else 0
+        owned = self._width * vertices.owned + self._joined
+        flux = space.curl @ self._to_ridges
+        columns = (self._width * vertices.numbers[:, None] + np.arange(self._width)).ravel()
+        if dim == 2 and space.cycles.count:
+            first = comm.bcast(vertices.owned)
+            columns = columns + space.cycles.count * (columns >= first)
+            columns = np.concatenate([columns, first + np.arange(space.cycles.count)])
+            flux = sp.hstack([flux, space.cycles.fluxes], format="csr")
+        rows = dim * facets.numbers[:, None] + np.arange(dim)
+        local = (average @ flux).tocoo()
+        sizes = dim * facets.owned, owned
+        prolong = sparse.from_entries(
+            comm, sizes, rows.ravel()[local.row], columns[local.col], local.data
+        )
+        blocks = matrices.dense(low.ravel())
+        fine = sparse.from_cells(comm, sizes[0], rows[cells.facets].reshape(-1, low.size), blocks)
+        matrix = sparse.project(fine, prolong)
+        prolong.destroy()
+        sparse.shift_diagonal(matrix, 1e-9 * (dim == 3))
+        if dim == 3:
+            matrix = _in_blocks(matrix)
+            matrix.setNearNullSpace(_linear_fields(space, matrix))
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.ksp = options.ksp("auxiliary_", matrix, MULTIGRID if dim == 3 else CHOLESKY)
+
+        self._cycle_inverse = None
+        if space.smooth_cycles is not None:
+            fields = facets.sum((average @ space.smooth_cycles).reshape(facets.size, dim, -1))
+            energy = np.zeros((space.cycles.count,) * 2)
+            for chunk in cells.chunks(space.cycles.count):
+                values = fields[cells.facets[chunk.cells]].reshape(len(chunk.cells), low.size, -1)
+                energy += np.tensordot(values, blocks[chunk.cells] @ values, ((0, 1), (0, 1)))
+            self._cycle_inverse = np.linalg.inv(total(comm, energy))
+
+    def correct(self, residual: Array, x: Array) -> None:
+        """Add the auxiliary solution for a residual to x."""
+        space, cells = self.space, self.space.cells
+        vertices, facets = cells.vertex_halo, cells.facet_halo
+        blocks, ridges, cycles = space.split(residual)
+        flux_load = self._from_facets @ facets.extended(blocks[:, self._slots]).ravel()
+        ridge_load = space.curl_transpose @ flux_load
+        ridge_load[: len(ridges)] += ridges
+        load = (self._from_ridges @ ridge_load).reshape(-1, self._width)
+        vertices.deliver(load[vertices.owned :], load)
+        if space.cycles.count:
+            cycles = cycles + total(space.comm, space.cycle_fluxes.T @ flux_load)[: len(cycles)]
+
+        count = self._width * vertices.owned
+        solution = solve_array(self.ksp, np.append(load[: vertices.owned], cycles[: self._joined]))
+        solution *= float(os.environ.get("OMEGA", 1))
+        strengths = solution[count:]
+        if self._cycle_inverse is not None and len(cycles):
+            strengths = self._cycle_inverse @ cycles
+
+        psi = self._to_ridges @ vertices.extended(solution[:count].reshape(-1, self._width)).ravel()
+        flux = space.curl @ psi
+        if space.cycles.count:
+            flux += space.cycle_fluxes @ space.comm.bcast(strengths)
+        tangential = (self._to_facets @ flux).reshape(-1, len(self._slots))
+        facets.deliver(tangential[facets.owned :], tangential)
+        x_blocks, x_ridges, x_cycles = space.split(x)
+        x_blocks[:, self._slots] += tangential[: facets.owned]
+        x_ridges += psi[: len(x_ridges)]
+        x_cycles += strengths
+
+
+def _line_integrals(space: StreamSpace) -> sp.csr_array:
+    """From the potentials at the vertices to psi on the free ridges."""
+    cells = space.cells
+    if cells.dim == 2:
+        return sp.diags_array(1.0 * space.free_ridges, format="csr")
+    ends = cells.ridge_vertices
+    halves = np.diff(cells.points[ends], axis=1) / (2 * cells.length)
+    values = np.tile(halves * space.free_ridges[:, None, None], (1, 2, 1))
+    columns = 3 * ends[:, :, None] + np.arange(3, dtype=np.int32)
+    starts = 6 * np.arange(len(ends) + 1, dtype=np.int32)
+    shape = len(ends), 3 * cells.vertex_halo.size
+    return sp.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
+
+
+def _averages(space: StreamSpace) -> sp.csr_array:
+    """This rank's share of the map from fluxes to the facets' low unknowns."""
+    cells, basis, dim = space.cells, space.basis, space.cells.dim
+    geometry = cells.straight
+    jacobian = geometry.jacobian[..., 0].transpose(2, 0, 1) / cells.length
+    det = geometry.det[:, 0] / cells.length**dim
+    velocities = jacobian @ basis.velocity[basis.normal[:, 0], :, 0].T / det[:, None, None]
+    edges = jacobian[:, None] @ basis.simplex.tangents  # (cells, sides, dim, dim - 1)
+    across = edges.swapaxes(2, 3)
+    values = np.zeros((cells.count, basis.sides, dim, basis.sides))
+    values[:, :, 0] = np.eye(basis.sides)
+    values[:, :, 1:] = np.linalg.solve(across @ edges, across @ velocities[:, None])
+    values[:, :, 1:] *= space.free_blocks[cells.facets, -1, None, None]
+    # The nearer cell centre counts for more.
+    nearness = np.repeat(abs(det[:, None]) ** float(os.environ.get("WP", -1)), basis.sides, axis=1)
+    weights = nearness / cells.facet_halo.accumulate(cells.facets, nearness)[cells.facets]
+    values *= weights[:, :, None, None]
+    rows = dim * cells.facets[:, :, None, None] + np.arange(dim, dtype=np.int32)[:, None]
+    rows, columns = np.broadcast_arrays(rows, cells.facets[:, None, None])
+    kept = values != 0
+    shape = dim * cells.facet_halo.size, cells.facet_halo.size
+    return sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
+
+
+def _in_blocks(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The same matrix with whole blocks of 3 by 3, which PETSc's kernels exploit."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.size[1]))
+    rows = rows.tobsr((3, 3)).tocsr()
+    rows.sort_indices()
+    result = PETSc.Mat().createAIJ(
+        matrix.sizes,
+        3,
+        csr=(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data),
+        comm=matrix.comm,
+    )
+    matrix.destroy()
+    return result
+
+
+def _linear_fields(space: StreamSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
+    """The twelve linear vector fields, on which a fourth-order operator vanishes."""
+    cells = space.cells
+    scalars = np.ones((cells.vertex_halo.owned, 4))
+    scalars[:, 1:] = (cells.points[: len(scalars)] - cells.centre) / cells.diameter
+    gram = total(space.comm, scalars.T @ scalars)
+    scalars = scalars @ np.linalg.inv(np.linalg.cholesky(gram)).T
+    vectors = [matrix.createVecLeft() for _ in range(12)]
+    for vector, field in zip(vectors, np.kron(scalars, np.eye(3)).T, strict=True):
+        vector.array[:] = field
+    return PETSc.NullSpace().create(vectors=vectors, comm=space.comm)

@@ -1,0 +1,116 @@
+"""PETSc options: each block has a prefix and defaults, which yield to the user's options.
+
+The whole system is `streamhhj_`; its blocks are `streamhhj_stream_` and so on. The leading
+`streamhhj_` may be left out, and a bare `ksp_*` or `pc_*` means the stream block.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from streamhhj.errors import InputError
+
+PREFIX = "streamhhj_"
+BLOCKS = ("stream_", "smoother_", "auxiliary_", "factor_", "gauge_", "darcy_", "newton_")
+
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+POISSON = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 500}
+
+
+class Options:
+    """The options of one solver. They are in PETSc's database only while a block reads them."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        database = PETSc.Options().getAll()
+        ours = {k: v or True for k, v in database.items() if k.startswith((PREFIX, *BLOCKS))}
+        self.user = {_full_name(key): value for key, value in [*given.items(), *ours.items()]}
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self.user.get(PREFIX + name, default)
+
+    @contextmanager
+    def active(self, block: str, defaults: Mapping[str, Any]) -> Iterator[str]:
+        """Put a block's options in the database, and yield its prefix."""
+        database, prefix = PETSc.Options(), PREFIX + block
+        chosen = {prefix + key: value for key, value in defaults.items()} | self.user
+        added = [key for key in chosen if key.startswith(prefix) and not database.hasName(key)]
+        added = [key for key in added if chosen[key] is not False]
+        for key in added:
+            database[key] = None if chosen[key] is True else chosen[key]
+        try:
+            yield prefix
+        except PETSc.Error as error:
+            theirs = [key for key in self.user if key.startswith(prefix)]
+            if not theirs:
+                raise
+            reason = str(error).strip().splitlines()[-1].partition("] ")[2]
+            raise InputError(
+                f"PETSc refused a solver's set-up: {reason}. Check the options {', '.join(theirs)}."
+            ) from error
+        finally:
+            for key in added:
+                database.delValue(key)
+
+    def ksp(
+        self,
+        block: str,
+        operator: PETSc.Mat,
+        defaults: Mapping[str, Any],
+        preconditioner: object | None = None,
+    ) -> PETSc.KSP:
+        """A block's solver, set up. `preconditioner` is the context of a Python PC."""
+        ksp = PETSc.KSP().create(operator.comm)
+        with self.active(block, defaults) as prefix:
+            ksp.setOptionsPrefix(prefix)
+            operator.setOptionsPrefix(prefix)
+            ksp.setOperators(operator)
+            if preconditioner is not None:
+                ksp.pc.setType(PETSc.PC.Type.PYTHON)
+                ksp.pc.setPythonContext(preconditioner)
+            ksp.setFromOptions()
+            ksp.setUp()
+        return ksp
+
+
+def solve_array(ksp: PETSc.KSP, load: Any) -> Any:
+    """Solve for a NumPy array of owned entries."""
+    x, b = ksp.getOperators()[0].createVecs()
+    b.array[:] = load.ravel()
+    ksp.solve(b, x)
+    result = x.array.copy()
+    x.destroy(), b.destroy()
+    return result
+
+
+def view_inside(viewer: PETSc.Viewer, title: str, *solvers: PETSc.KSP) -> None:
+    viewer.printfASCII(title + "\n")
+    viewer.pushASCIITab()
+    for solver in solvers:
+        solver.view(viewer)
+    viewer.popASCIITab()
+
+
+def release(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that Python no longer refers to. Collective."""
+    PETSc.garbage_cleanup(comm)
+
+
+def _full_name(key: str) -> str:
+    key = key.lstrip("-")
+    if key.startswith(PREFIX):
+        return key
+    if key.startswith(BLOCKS) or key == "ksp_view":
+        return PREFIX + key
+    if key.startswith(("ksp_", "pc_")):
+        return PREFIX + "stream_" + key
+    if key.startswith("snes_"):
+        return PREFIX + "newton_" + key
+    if key.startswith("mat_mumps_"):
+        return PREFIX + "factor_" + key
+    raise InputError(
+        f"The PETSc option '{key}' belongs to no solver. Begin it with ksp_, pc_, snes_ or one of "
+        f"the blocks {', '.join(BLOCKS)}"
+    )

@@ -8,6 +8,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
+from streamhhj import Pressure, Stokes, Wall, box
 from streamhhj.output.paraview import Snapshot
 
 pytestmark = pytest.mark.parallel
@@ -36,7 +37,8 @@ def through_vtk(flow, folder, precision="Float64"):
         weights[i, nodes] = local
         assert np.linalg.det(points[nodes[1 : dim + 1], :dim] - points[nodes[0], :dim]) > 0
     data = grid.GetPointData()
-    fields = {name: weights @ vtk_to_numpy(data.GetArray(name)) for name in flow.functions}
+    names = map(data.GetArrayName, range(data.GetNumberOfArrays()))
+    fields = {name: weights @ vtk_to_numpy(data.GetArray(name)) for name in names}
     return weights @ points, fields
 
 
@@ -78,3 +80,18 @@ def test_curved_cells(tmp_path, dim):
     x, fields = through_vtk(flow, tmp_path)
     np.testing.assert_allclose(fields["pressure"], linear(x.T), atol=1e-12)
     np.testing.assert_allclose(fields["velocity"][:, :dim], 1, atol=1e-10)
+
+
+def test_solved_poiseuille_flow(tmp_path):
+    ends = {"left": Pressure(8.0), "right": Pressure(0.0), "walls": Wall(rest=True)}
+    flow = Stokes(box([2, 1], [4, 3], perturb=0.2), viscosity=2.0, boundaries=ends).solve()
+    points, fields = through_vtk(flow, tmp_path)
+    x, y, _ = points.T
+    pairs = [
+        (fields["velocity"][:, 0], y * (1 - y)),
+        (fields["pressure"], 8 - 4 * x),
+        (fields["stress"][:, 1], 2 - 4 * y),
+        (fields["vorticity"], 2 * y - 1),
+        (fields["stream_function"], y**2 / 2 - y**3 / 3),
+    ]
+    np.testing.assert_allclose(*zip(*pairs, strict=True), atol=1e-9)

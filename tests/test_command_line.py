@@ -149,10 +149,17 @@ def test_solve_gives_poiseuille_flow(run, case):
 
 def test_solve_that_does_not_converge_writes_nothing(case):
     words = ["--set", "method.solver=iterative", "--set", "mesh.refine=2", "--quiet"]
-    words += ["--", "-stream_ksp_max_it", "1"]
+    words += ["--", "-stream_ksp_max_it", "1", "-read_by_nothing"]
     job = mpirun(2, "-m", "streamhhj", "solve", case, *words, timeout=120)
     assert (job.returncode, job.stdout, job.stderr.count("\n")) == (3, "", 1), job.stderr
     assert not (case.parent / "results").exists()
+
+
+def test_bare_petsc_options_reach_the_solver_and_stray_ones_are_named(case):
+    words = ["--set", "method.solver=iterative", "-q", "--", "-ksp_converged_reason", "-stray"]
+    job = mpirun(1, "-m", "streamhhj", "solve", case, *words, timeout=120)
+    assert job.returncode == 0 and "streamhhj_stream_ solve converged" in job.stdout
+    assert job.stderr.startswith("warning: PETSc did not read -stray.")
 
 
 def test_convergence_prints_and_writes_the_rates(run, tmp_path):

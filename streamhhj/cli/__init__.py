@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parse(own)
         if arguments is None:
             return 0
-        with console.showing_progress(quiet=arguments.quiet):
+        with console.showing_progress(quiet=arguments.quiet or arguments.command == "doctor"):
             if arguments.command == "doctor":
                 with suppress(InputError):  # the doctor reports it, among the other checks
                     runtime.prepare()

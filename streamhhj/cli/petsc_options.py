@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from streamhhj.errors import InputError
 
 _NAME = re.compile(r"-[A-Za-z]\S*")
+_UNTRACKED = re.compile(r"_view|^options_")  # read at exit, or by our solver from a copy
 
 
 def _pairs(words: Sequence[str]) -> dict[str, str]:
@@ -25,6 +26,16 @@ def _pairs(words: Sequence[str]) -> dict[str, str]:
     return options
 
 
+def _name_in_database(name: str) -> str:
+    """A solver's option may be short for one with a prefix. Others are for PETSc as a whole."""
+    from streamhhj.solver.options import _full_name
+
+    try:
+        return _full_name(name)
+    except InputError:
+        return name
+
+
 @contextmanager
 def petsc_options(words: Sequence[str]) -> Iterator[None]:
     """Set the options for the block, and warn of those that nothing read."""
@@ -37,13 +48,18 @@ def petsc_options(words: Sequence[str]) -> Iterator[None]:
     from streamhhj.progress import log
 
     database = PETSc.Options()
+    if not database.hasName("options_left"):
+        database.setValue("options_left", 0)  # its list at exit would follow an error message too
+    names = {name: _name_in_database(name) for name in options}
     for name, value in options.items():
-        database.setValue(name, value)
+        database.setValue(names[name], value)
     logging = "log_view" in options  # PETSc looked for this one when it started, and not since
     if logging:
         PETSc.Log.begin()
     yield
-    unused = [name for name in options if name != "log_view" and not database.used(name)]
+    unused = [
+        name for name in options if not (_UNTRACKED.search(name) or database.used(names[name]))
+    ]
     if unused:
         log.warning(
             f"PETSc did not read {', '.join('-' + name for name in unused)}. "

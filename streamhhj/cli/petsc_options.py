@@ -28,10 +28,10 @@ def _pairs(words: Sequence[str]) -> dict[str, str]:
 
 def _name_in_database(name: str) -> str:
     """A solver's option may be short for one with a prefix. Others are for PETSc as a whole."""
-    from streamhhj.solver.options import _full_name
+    from streamhhj.solver.options import full_name
 
     try:
-        return _full_name(name)
+        return full_name(name)
     except InputError:
         return name
 

@@ -7,8 +7,6 @@ In 3D the potentials have three components, and GAMG solves for them; the cycles
 there, have a small dense block of their own. In 2D one factorisation covers both.
 """
 
-import os
-
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse as sp
@@ -20,17 +18,20 @@ from streamhhj.parallel import total
 from streamhhj.solver import sparse
 from streamhhj.solver.options import CHOLESKY, Options, solve_array
 
+# One V-cycle is weak on a fourth-order operator, so several run under Chebyshev's iteration. An odd
+# number keeps that positive definite whatever the largest eigenvalue.
 MULTIGRID = {
     "ksp_type": "chebyshev",
-    "ksp_max_it": 3,
     "ksp_norm_type": "none",
-    "ksp_chebyshev_esteig": "0,0.05,0,1.1",
+    "ksp_chebyshev_eigenvalues": "0.03,1.02",
     "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 1000,
+    "pc_gamg_coarse_eq_limit": 8000,
     "mg_levels_pc_type": "pbjacobi",
     "mg_coarse_pc_type": "cholesky",
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_mat_mumps_icntl_24": 1,
 }
+SMALLEST_MULTIGRID = 1500  # unknowns; fewer make no useful coarse level
 
 
 class Auxiliary:
@@ -71,7 +72,11 @@ class Auxiliary:
             matrix = _in_blocks(matrix)
             matrix.setNearNullSpace(_linear_fields(space, matrix))
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.ksp = options.ksp("auxiliary_", matrix, MULTIGRID if dim == 3 else CHOLESKY)
+        defaults = MULTIGRID | {"ksp_max_it": 5 if basis.degree == 2 else 7}
+        exact = dim == 2 or matrix.size[0] < SMALLEST_MULTIGRID
+        self.ksp = options.ksp("auxiliary_", matrix, CHOLESKY if exact else defaults)
+        # Constant velocities overstate the energy of a smooth flow, the more so at high degree.
+        self._boost = 1.5 if basis.degree == 2 else 2.0
 
         self._cycle_inverse = None
         if space.smooth_cycles is not None:
@@ -97,10 +102,10 @@ class Auxiliary:
 
         count = self._width * vertices.owned
         solution = solve_array(self.ksp, np.append(load[: vertices.owned], cycles[: self._joined]))
-        solution *= float(os.environ.get("OMEGA", 1))
+        solution *= self._boost
         strengths = solution[count:]
         if self._cycle_inverse is not None and len(cycles):
-            strengths = self._cycle_inverse @ cycles
+            strengths = self._boost * self._cycle_inverse @ cycles
 
         psi = self._to_ridges @ vertices.extended(solution[:count].reshape(-1, self._width)).ravel()
         flux = space.curl @ psi
@@ -142,7 +147,7 @@ def _averages(space: StreamSpace) -> sp.csr_array:
     values[:, :, 1:] = np.linalg.solve(across @ edges, across @ velocities[:, None])
     values[:, :, 1:] *= space.free_blocks[cells.facets, -1, None, None]
     # The nearer cell centre counts for more.
-    nearness = np.repeat(abs(det[:, None]) ** float(os.environ.get("WP", -1)), basis.sides, axis=1)
+    nearness = np.repeat(abs(det[:, None]) ** -1, basis.sides, axis=1)
     weights = nearness / cells.facet_halo.accumulate(cells.facets, nearness)[cells.facets]
     values *= weights[:, :, None, None]
     rows = dim * cells.facets[:, :, None, None] + np.arange(dim, dtype=np.int32)[:, None]

@@ -25,6 +25,8 @@ from streamhhj.solver.two_level import TwoLevel
 
 PASSES = 8
 DIRECT_GOAL = 1e-12
+# The most that one pass asks for. In 3D, round-off in the kernel would soon take over.
+DEEPEST = {2: 1e-12, 3: 1e-9}
 ROUND_OFF = 1e-13  # of the diagonal's norm: a residual below this is noise
 
 
@@ -100,7 +102,9 @@ class LinearSolver:
                 if not goal * energy + noise / 100 < residual < before / 2 or attempt == PASSES:
                     break
             # The first pass knows only a guess of the energy, and perhaps a far too large one.
-            relative = max(goal * energy / residual / 2, 1e-12) if attempt else max(goal, 1e-13)
+            relative = max(
+                goal * energy / residual / 2 if attempt else goal, DEEPEST[space.cells.dim]
+            )
             self.stream.setTolerances(rtol=relative, atol=(goal * energy / 2 + noise / 1000) / size)
             padded = np.zeros(self.ksp.getOperators()[0].local_size[0])
             padded[: space.size] = right

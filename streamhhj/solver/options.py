@@ -26,7 +26,7 @@ class Options:
     def __init__(self, given: Mapping[str, Any]) -> None:
         database = PETSc.Options().getAll()
         ours = {k: v or True for k, v in database.items() if k.startswith((PREFIX, *BLOCKS))}
-        self.user = {_full_name(key): value for key, value in [*given.items(), *ours.items()]}
+        self.user = {full_name(key): value for key, value in [*given.items(), *ours.items()]}
 
     def get(self, name: str, default: Any = None) -> Any:
         return self.user.get(PREFIX + name, default)
@@ -98,7 +98,8 @@ def release(comm: MPI.Comm) -> None:
     PETSc.garbage_cleanup(comm)
 
 
-def _full_name(key: str) -> str:
+def full_name(key: str) -> str:
+    """An option's name with its whole prefix."""
     key = key.lstrip("-")
     if key.startswith(PREFIX):
         return key

@@ -86,6 +86,11 @@ def project(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
 def shift_diagonal(matrix: PETSc.Mat, relative: Array | float) -> None:
     """Raise the diagonal by a share of itself, and put ones on empty rows."""
     diagonal = matrix.getDiagonal()
-    diagonal.array[:] = np.where(diagonal.array == 0, 1, diagonal.array * (1 + relative))
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    matrix.setDiagonal(diagonal)
+    shift = np.where(diagonal.array == 0, 1, diagonal.array * relative)
+    first, end = matrix.owner_range
+    # Inserting entries one by one would move the whole matrix for each.
+    addend = from_rows(
+        matrix.comm, len(shift), np.arange(len(shift) + 1), np.arange(first, end), shift
+    )
+    matrix.axpy(1, addend, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    addend.destroy()

@@ -24,11 +24,12 @@ class TwoLevel:
         fine = StreamOperator(space, matrices, self.patches.matrices, cycles=False).as_matrix()
         # A cell has this many ridges, so no eigenvalue of the patches' operator is larger.
         largest = len(space.basis.simplex.ridges)
+        steps = 2 if space.basis.degree == 2 else 3
         defaults = {
             "ksp_type": "chebyshev",
-            "ksp_max_it": 2,
+            "ksp_max_it": steps,
             "ksp_norm_type": "none",
-            "ksp_chebyshev_eigenvalues": f"{largest / 10},{largest}",
+            "ksp_chebyshev_eigenvalues": f"{largest / (5 * steps)},{largest}",
         }
         self.smoother = options.ksp("smoother_", fine, defaults, self.patches)
         self._residual = fine.createVecLeft()

@@ -67,7 +67,7 @@ class Auxiliary:
         fine = sparse.from_cells(comm, sizes[0], rows[cells.facets].reshape(-1, low.size), blocks)
         matrix = sparse.project(fine, prolong)
         prolong.destroy()
-        sparse.shift_diagonal(matrix, 1e-9 * (dim == 3))
+        sparse.shift_diagonal(matrix, 1e-9 * (dim == 3), self._width)
         if dim == 3:
             matrix = _in_blocks(matrix)
             matrix.setNearNullSpace(_linear_fields(space, matrix))

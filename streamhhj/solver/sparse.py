@@ -83,10 +83,12 @@ def project(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
     return result
 
 
-def shift_diagonal(matrix: PETSc.Mat, relative: Array | float) -> None:
-    """Raise the diagonal by a share of itself, and put ones on empty rows."""
-    diagonal = matrix.getDiagonal()
-    shift = np.where(diagonal.array == 0, 1, diagonal.array * relative)
+def shift_diagonal(matrix: PETSc.Mat, relative: Array | float, block: int = 1) -> None:
+    """Raise the diagonal by a share of its mean over each block, and put ones on empty rows."""
+    diagonal = matrix.getDiagonal().array
+    shift = np.where(
+        diagonal == 0, 1, diagonal.reshape(-1, block).mean(axis=1).repeat(block) * relative
+    )
     first, end = matrix.owner_range
     # Inserting entries one by one would move the whole matrix for each.
     addend = from_rows(

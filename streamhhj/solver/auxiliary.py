@@ -3,8 +3,10 @@
 A potential gives psi on the ridges, and so fluxes; the fluxes give a constant velocity in each cell,
 whose average over two cells is the facet velocity. All higher moments are zero.
 
-In 3D the potentials have three components, and GAMG solves for them; the cycles, which are smooth
-there, have a small dense block of their own. In 2D one factorisation covers both.
+In 3D a vertex has four unknowns: a vector potential, and on walls a scalar chi whose gradient is
+taken from it. A potential need then only be a surface gradient on the walls, not zero, which porous
+media depend on. GAMG solves for these; the cycles, which are smooth in 3D, have a small dense block
+of their own. In 2D one factorisation covers both.
 """
 
 import numpy as np
@@ -31,7 +33,7 @@ MULTIGRID = {
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
     "mg_coarse_mat_mumps_icntl_24": 1,
 }
-SMALLEST_MULTIGRID = 1500  # unknowns; fewer make no useful coarse level
+SMALLEST_MULTIGRID = 2000  # unknowns; fewer make no useful coarse level
 
 
 class Auxiliary:
@@ -39,7 +41,7 @@ class Auxiliary:
         self.space = space
         cells, basis, comm = space.cells, space.basis, space.comm
         dim, vertices, facets = cells.dim, cells.vertex_halo, cells.facet_halo
-        self._width = 3 if dim == 3 else 1
+        self._width = 4 if dim == 3 else 1
         # A facet's *low* unknowns are its flux and its mean tangential velocities.
         low = np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]])
         self._slots = low[0, 1:] - basis.bubbles
@@ -69,7 +71,9 @@ class Auxiliary:
         prolong.destroy()
         sparse.shift_diagonal(matrix, 1e-9 * (dim == 3), self._width)
         if dim == 3:
-            matrix = _in_blocks(matrix)
+            blocked = sparse.from_rows(comm, owned, *matrix.getValuesCSR(), block=4)
+            matrix.destroy()
+            matrix = blocked
             matrix.setNearNullSpace(_linear_fields(space, matrix))
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         defaults = MULTIGRID | {"ksp_max_it": 5 if basis.degree == 2 else 7}
@@ -126,11 +130,15 @@ def _line_integrals(space: StreamSpace) -> sp.csr_array:
         return sp.diags_array(1.0 * space.free_ridges, format="csr")
     ends = cells.ridge_vertices
     halves = np.diff(cells.points[ends], axis=1) / (2 * cells.length)
-    values = np.tile(halves * space.free_ridges[:, None, None], (1, 2, 1))
-    columns = 3 * ends[:, :, None] + np.arange(3, dtype=np.int32)
-    starts = 6 * np.arange(len(ends) + 1, dtype=np.int32)
-    shape = len(ends), 3 * cells.vertex_halo.size
-    return sp.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
+    on_wall = cells.vertex_halo.accumulate(ends[~space.free_ridges]) > 0
+    differences = on_wall[ends] * np.array([1.0, -1.0])
+    values = np.dstack([np.tile(halves, (1, 2, 1)), differences]) * space.free_ridges[:, None, None]
+    columns = 4 * ends[:, :, None] + np.arange(4, dtype=np.int32)
+    starts = 8 * np.arange(len(ends) + 1, dtype=np.int32)
+    shape = len(ends), 4 * cells.vertex_halo.size
+    matrix = sp.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _averages(space: StreamSpace) -> sp.csr_array:
@@ -157,30 +165,19 @@ def _averages(space: StreamSpace) -> sp.csr_array:
     return sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
 
 
-def _in_blocks(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The same matrix with whole blocks of 3 by 3, which PETSc's kernels exploit."""
-    starts, columns, values = matrix.getValuesCSR()
-    rows = sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.size[1]))
-    rows = rows.tobsr((3, 3)).tocsr()
-    rows.sort_indices()
-    result = PETSc.Mat().createAIJ(
-        matrix.sizes,
-        3,
-        csr=(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data),
-        comm=matrix.comm,
-    )
-    matrix.destroy()
-    return result
-
-
 def _linear_fields(space: StreamSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
-    """The twelve linear vector fields, on which a fourth-order operator vanishes."""
+    """The linear vector fields, each with the potential of its curl-free part; and constant chi."""
     cells = space.cells
-    scalars = np.ones((cells.vertex_halo.owned, 4))
-    scalars[:, 1:] = (cells.points[: len(scalars)] - cells.centre) / cells.diameter
-    gram = total(space.comm, scalars.T @ scalars)
-    scalars = scalars @ np.linalg.inv(np.linalg.cholesky(gram)).T
-    vectors = [matrix.createVecLeft() for _ in range(12)]
-    for vector, field in zip(vectors, np.kron(scalars, np.eye(3)).T, strict=True):
+    x = (cells.points[: cells.vertex_halo.owned] - cells.centre) / cells.diameter
+    fields = np.zeros((len(x), 4, 13))
+    fields[:, :3, :3], fields[:, 3, :3], fields[:, 3, 12] = np.eye(3), x, 1
+    for column, (i, j) in enumerate(np.ndindex(3, 3), 3):
+        fields[:, i, column], fields[:, 3, column] = x[:, j], x[:, i] * x[:, j] / 2
+    fields[:, 3] *= cells.diameter / cells.length
+    fields = fields.reshape(-1, 13)
+    for _ in range(2):
+        fields = fields @ np.linalg.inv(np.linalg.cholesky(total(space.comm, fields.T @ fields))).T
+    vectors = [matrix.createVecLeft() for _ in range(13)]
+    for vector, field in zip(vectors, fields.T, strict=True):
         vector.array[:] = field
     return PETSc.NullSpace().create(vectors=vectors, comm=space.comm)

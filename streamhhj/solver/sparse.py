@@ -31,12 +31,17 @@ def from_cells(comm: MPI.Comm, owned: int, numbers: Indices, matrices: Array) ->
 
 
 def from_rows(
-    comm: MPI.Comm, owned_columns: int, starts: Indices, columns: Indices, values: Array
+    comm: MPI.Comm,
+    owned_columns: int,
+    starts: Indices,
+    columns: Indices,
+    values: Array,
+    block: int = 1,
 ) -> PETSc.Mat:
     """From this rank's rows in CSR form, with sorted global columns."""
     csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values
     sizes = (len(starts) - 1, None), (owned_columns, None)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, block, csr=csr, comm=comm)
 
 
 def cell_gather(space: StreamSpace, with_bubbles: bool) -> sparse.csr_array:
@@ -86,9 +91,8 @@ def project(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
 def shift_diagonal(matrix: PETSc.Mat, relative: Array | float, block: int = 1) -> None:
     """Raise the diagonal by a share of its mean over each block, and put ones on empty rows."""
     diagonal = matrix.getDiagonal().array
-    shift = np.where(
-        diagonal == 0, 1, diagonal.reshape(-1, block).mean(axis=1).repeat(block) * relative
-    )
+    shift = diagonal.reshape(-1, block).mean(axis=1).repeat(block) * relative
+    shift[(diagonal == 0) & (shift == 0)] = 1
     first, end = matrix.owner_range
     # Inserting entries one by one would move the whole matrix for each.
     addend = from_rows(

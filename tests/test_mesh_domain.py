@@ -130,10 +130,9 @@ def test_from_meshtags(ghosts):
     middle = dolfinx.mesh.locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0.5))
     tags = dolfinx.mesh.meshtags(mesh, 1, middle[middle < entities.owned(mesh, 1)], 7)
     domain = Domain.from_meshtags(mesh, tags, {"cut": 7})
-    assert (domain.mesh is mesh) == (ghosts == "shared_facet" or COMM.size == 1)
+    assert domain.mesh is mesh
     assert domain.names == {"cut": (7,)}
     assert_planes(domain, {7: (0, 0.5)})
-    assert_ghosted(domain)
 
 
 def test_from_meshtags_refuses():

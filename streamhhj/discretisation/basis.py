@@ -34,8 +34,11 @@ def polynomial_count(dim: int, degree: int) -> int:
 
 @functools.cache
 def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
-    """Points and weights on the reference simplex. The weights sum to one."""
-    points, weights = basix.make_quadrature(SIMPLEX[dim], degree)
+    """Points and weights on the reference simplex. The weights are positive and sum to one."""
+    # Some of Basix's default rules have negative weights, which can make a mass matrix indefinite.
+    tabulated = 0 < degree <= {1: 0, 2: 30, 3: 15}[dim]
+    rule = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(SIMPLEX[dim], degree, rule)
     return np.asarray(points), np.asarray(weights) * factorial(dim)
 
 

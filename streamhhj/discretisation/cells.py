@@ -117,6 +117,9 @@ class Cells:
         self.sign = np.sign(self.straight.det[:, 0])
         self.outward = self.sign[:, None] * self.simplex.outward  # (cells, sides)
         self.volumes = self._measure()
+        folded = abs(self.facet_halo.accumulate(self.facets, self.outward)) > 1
+        if self.comm.allreduce(folded.any(), op=MPI.LOR):
+            raise InputError("The mesh is folded: cells overlap across a facet. Make a new mesh.")
         mean = total(self.comm, self.volumes.sum()) / self.global_count
         self.length = float(2 ** np.floor(np.log2(mean * factorial(dim)) / dim + 0.4))
         low = total(self.comm, self.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)

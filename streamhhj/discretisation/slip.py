@@ -7,19 +7,52 @@ further part, from the wall's second fundamental form II, so a slip wall adds mu
 import numpy as np
 from mpi4py import MPI
 
-from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.basis import Array, Indices, quadrature
 from streamhhj.discretisation.boundaries import Boundary
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
+from streamhhj.discretisation.surface import Surface
 from streamhhj.errors import InputError
 from streamhhj.problem.conditions import Kind
 from streamhhj.progress import log
 
+# Curved facets meet at slight angles, which are a part of the wall's curvature. Larger are corners.
+LARGEST_KINK = 0.03
 
-def add_curvature(matrices: CellMatrices, boundary: Boundary) -> None:
-    surface, basis, cells = boundary.surface, matrices.basis, matrices.cells
+
+def add_curvature(matrices: CellMatrices, slots: Indices) -> None:
+    """Add the term for these facets. Collective."""
+    cells, basis, dim = matrices.cells, matrices.basis, matrices.basis.dim
+    surface = Surface(cells, basis, slots)
+    _add(matrices, surface, surface.bending * surface.stretch)
+
+    # Ridge j of a facet is where its barycentric coordinate j vanishes.
+    along, weights = quadrature(1, 2 * basis.degree) if dim == 3 else (np.zeros((1, 0)), np.ones(1))
+    on_ridge = np.column_stack([1 - along.sum(axis=1), along])
+    points = np.vstack([np.insert(on_ridge, j, 0, axis=1)[:, 1:] for j in range(dim)])
+    rim = Surface(cells, basis, slots, (points, np.tile(weights, dim)))
+    slopes = np.repeat(np.vstack([-np.ones(dim - 1), np.eye(dim - 1)]), len(weights), axis=0)
+    inward = np.einsum("qa,aifq->ifq", slopes, rim.cotangents)
+    steepness = np.linalg.norm(inward, axis=0)
+    conormal = -inward / steepness
+
+    ridges = cells.facet_ridges[rim.facets]
+    normals = rim.normal.transpose(1, 2, 0).reshape(len(slots), dim, len(weights), dim)
+    both = cells.ridge_halo.accumulate(ridges, normals)[ridges]
+    other = (both - normals).reshape(len(slots), len(points), dim).transpose(2, 0, 1)
+    slight = np.linalg.norm(other - rim.normal, axis=0) < LARGEST_KINK
+    half_angle = np.sum(other * conormal, axis=0) / 2 * slight
+    across = np.einsum("ia...,i...->a...", rim.tangents, conormal)
+    _add(
+        matrices, rim, -half_angle * (dim - 1) * rim.stretch * steepness * across * across[:, None]
+    )
+
+
+def _add(matrices: CellMatrices, surface: Surface, density: Array) -> None:
+    """Add the integral of density_ij u_i v_j, in the components along the edges, on curved cells."""
+    basis, cells = matrices.basis, matrices.cells
     moments = surface.table[0, : basis.tangential_moments]
-    weight = surface.bending * (surface.stretch * surface.weights / cells.length**cells.dim)
+    weight = density * (surface.weights / cells.length**cells.dim)
     for side in range(basis.sides):
         rows = (surface.sides == side) & cells.curved[surface.members]
         unknowns = basis.tangential[side].ravel()

@@ -25,14 +25,16 @@ class Surface:
         bending: n . d t_i / d xi_j, the second fundamental form.
     """
 
-    def __init__(self, cells: Cells, basis: Basis, slots: Indices) -> None:
+    def __init__(
+        self, cells: Cells, basis: Basis, slots: Indices, rule: tuple[Array, Array] | None = None
+    ) -> None:
         self.cells, self.basis, self.slots = cells, basis, slots
         self.members, self.sides = np.divmod(slots, basis.sides)
         self.facets = cells.facets.ravel()[slots]
         self.outward = cells.outward.ravel()[slots]
         self.degree = basis.degree + 2  # of the expansions of data
         dim = cells.dim
-        self.points, self.weights = quadrature(dim - 1, 2 * self.degree + 2)
+        self.points, self.weights = rule or quadrature(dim - 1, 2 * self.degree + 2)
         self.table = legendre(self.degree, self.points, 1)
         shape = len(slots), len(self.points)
         self.x, self.tangents = np.zeros((dim, *shape)), np.zeros((dim, dim - 1, *shape))

@@ -8,6 +8,8 @@ The operator depends on the mesh, the kinds of boundary and (rate + drag) / mu, 
 import functools
 from dataclasses import dataclass
 
+import numpy as np
+
 from streamhhj.discretisation import slip
 from streamhhj.discretisation.basis import Array, Basis
 from streamhhj.discretisation.boundaries import Boundary, Selector
@@ -40,10 +42,10 @@ class System:
         self.matrices = CellMatrices(space.cells, space.basis)
         self.viscous.fill(self.matrices.packed)
         self.pressure_mass = mass.add_to(self.matrices)
-        for boundary in boundaries:
-            if boundary.condition.kind == Kind.SLIP:
-                slip.add_curvature(self.matrices, boundary)
-                slip.warn_of_kinks(boundary)
+        if slipping := [b for b in boundaries if b.condition.kind == Kind.SLIP]:
+            slip.add_curvature(self.matrices, np.sort(np.concatenate([b.slots for b in slipping])))
+        for boundary in slipping:
+            slip.warn_of_kinks(boundary)
         self.matrices.condense()
 
     @functools.cached_property

@@ -73,11 +73,12 @@ class _Newton:
         rows = sparse.cell_gather(space, with_bubbles=True)
         self._gather = sparse.from_rows(comm, self.size, rows.indptr, rows.indices, rows.data)
         self._x, self._local = self._gather.createVecs()
-        self._weight = self._tolerance = 0.0
+        self._tolerance = 0.0
         self._changes: list[float] = []
         self._previous = stokes.unknowns
 
-        self._matrix = self._assemble(self._x)
+        self._weight = model.convected_density / model.unit
+        self._matrix, self._is_current = self._assemble(self._x), True
         self.snes = PETSc.SNES().create(comm)
         self.snes.setFunction(self._residual, self._x.duplicate())
         self.snes.setJacobian(self._jacobian, self._matrix)
@@ -130,8 +131,8 @@ class _Newton:
         self._gather.multTranspose(self._local, residual)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:
-        changes = self._changes
-        if len(changes) > 1 and changes[-1] < min(KEEP_JACOBIAN, changes[-2] / 5):
+        changes, is_current, self._is_current = self._changes, self._is_current, False
+        if is_current or (len(changes) > 1 and changes[-1] < min(KEEP_JACOBIAN, changes[-2] / 5)):
             return
         fresh = self._assemble(x)
         fresh.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import dolfinx
 import numpy as np
-from mpi4py import MPI
 
 from streamhhj.errors import InputError
 from streamhhj.mesh import checks
@@ -43,18 +42,15 @@ def adopt(
             )
     domain = Domain(mesh, groups, {name: (int(tag),) for name, tag in names.items()})
 
-    cells_of_facet = np.diff(topology.connectivity(dim - 1, dim).offsets)
-    alone = np.any(cells_of_facet[topology.interprocess_facets()] < 2)
-    if comm.allreduce(bool(alone), op=MPI.LOR):
-        reason = "has no ghost cells (GhostMode.shared_facet)"
-    elif mesh.geometry.dim != dim:
-        reason = "has triangles with three coordinates"
-    else:
+    if mesh.geometry.dim == dim:
         checks.finite(comm, mesh.geometry.x[: mesh.geometry.index_map().size_local, :dim])
         checks.geometry(mesh)
         return domain
     domain = distribute(comm, to_arrays(domain))
-    log.warning(f"The mesh {reason}, so it was copied. Define Functions and UFL on domain.mesh.")
+    log.warning(
+        "The mesh has triangles with three coordinates, so it was copied. Define Functions and "
+        "UFL on domain.mesh."
+    )
     return domain
 
 

@@ -13,8 +13,8 @@ class Domain:
     """The region that the fluid fills.
 
     Attributes:
-        mesh: Triangles in the plane or tetrahedra, straight or curved. Each cell that shares a
-            facet with an owned cell is present as a ghost.
+        mesh: Triangles in the plane or tetrahedra, straight or curved. `read_mesh` and `box`
+            give it a ghost cell across each shared facet; the solver needs none.
         groups: The sorted local facets, owned and ghost, of each tag. Every rank has the same
             keys. Groups may overlap, and may lie inside the domain.
         names: The tags that each name stands for.
@@ -33,8 +33,8 @@ class Domain:
     ) -> "Domain":
         """Adopt a DOLFINx mesh, its facet tags and their names. Collective.
 
-        A mesh that lacks ghost cells, or a plane mesh stored with three coordinates, is copied
-        with a warning: Functions and UFL data must then be defined on the domain's `mesh`.
+        A plane mesh stored with three coordinates is copied, with a warning:
+        Functions and UFL data must then be defined on the domain's `mesh`.
         """
         from streamhhj.mesh.adoption import adopt  # which builds Domains
 

@@ -5,7 +5,7 @@
  * Batch b has `valence[b]` facets, listed as (valence, lanes) with -1 for none. */
 #include "lanes.h"
 
-#define UNIT 32767.0f
+#define UNIT 32000.0f
 #define SHIFT 4e-6f
 #define WIDEN(v) __builtin_convertvector(__builtin_convertvector(v, patch_i32), patch_f32)
 
@@ -40,46 +40,64 @@ static void add_share(const int32_t *share, int64_t sides, int64_t size, const f
   }
 }
 
+/* The factor of the scaled and shifted `a`, with its inverted diagonal in `pivot`. Returns whether
+ * it is sound; if not, the lanes that lost definiteness to round-off have a larger shift. */
+static int factorise(int64_t n, const patch_f32 *a, const patch_f32 *scale, patch_f32 *shift,
+                     patch_f32 *factor, patch_f32 *pivot) {
+  int failed[PATCH_LANES] = {0}, sound = 1;
+  for (int64_t i = 0; i < n; i++) {
+    patch_f32 *row = factor + lower(i, 0), rest = 1 + *shift;
+    for (int64_t j = 0; j < i; j++) {
+      const patch_f32 *other = factor + lower(j, 0);
+      patch_f32 s0 = a[lower(i, j)] * scale[i] * scale[j], s1 = {0}, s2 = {0}, s3 = {0};
+      int64_t k = 0;
+      for (; k + 3 < j; k += 4) {
+        s0 -= row[k] * other[k], s1 -= row[k + 1] * other[k + 1];
+        s2 -= row[k + 2] * other[k + 2], s3 -= row[k + 3] * other[k + 3];
+      }
+      for (; k < j; k++) s1 -= row[k] * other[k];
+      row[j] = ((s0 + s1) + (s2 + s3)) * pivot[j];
+      rest -= row[j] * row[j];
+    }
+    for (int l = 0; l < PATCH_LANES; l++) {
+      failed[l] |= !(rest[l] > (*shift)[l] / 2);
+      pivot[i][l] = failed[l] ? 0 : 1 / sqrtf(rest[l]);
+    }
+  }
+  for (int l = 0; l < PATCH_LANES; l++)
+    if (failed[l] && (*shift)[l] < 1) (*shift)[l] *= 4, sound = 0;
+  return sound;
+}
+
 /* On entry `scales` holds, for each batch, n vectors that are 1 at free unknowns and 0 elsewhere,
  * and room for n more. They become the scaling and the factor's inverted diagonal. */
 void factorise_patches(int64_t batches, const int32_t *valence, int64_t sides, int64_t size,
                        const int64_t *share_starts, const int32_t *shares, const float *matrices,
                        float *scales, int16_t *factors) {
-  patch_f32 *a = vectors(lower(largest(batches, valence, size), 0));
-  patch_f32 *scale = (patch_f32 *)scales;
+  const int64_t most = lower(largest(batches, valence, size), 0);
+  patch_f32 *a = vectors(most), *factor = vectors(most), *scale = (patch_f32 *)scales;
   patch_i16 *out = (patch_i16 *)factors;
   for (int64_t b = 0; b < batches; b++) {
     const int64_t n = 1 + valence[b] * (size - 1), *start = share_starts + b * PATCH_LANES;
-    patch_f32 *pivot = scale + n;
     memset(a, 0, 64 * lower(n, 0));
     for (int l = 0; l < PATCH_LANES; l++)
       for (int64_t s = start[l]; s < start[l + 1]; s++)
         add_share(shares + 7 * s, sides, size, matrices, l, a);
-    for (int64_t i = 0; i < n; i++) {
-      patch_f32 *row = a + lower(i, 0), rest = (patch_f32){0} + (1 + SHIFT);
+    for (int64_t i = 0; i < n; i++)
       for (int l = 0; l < PATCH_LANES; l++)
-        scale[i][l] = scale[i][l] && row[i][l] > 0 ? 1 / sqrtf(row[i][l]) : 0;
+        scale[i][l] = scale[i][l] && a[lower(i, i)][l] > 0 ? 1 / sqrtf(a[lower(i, i)][l]) : 0;
+    patch_f32 shift = (patch_f32){0} + SHIFT;
+    while (!factorise(n, a, scale, &shift, factor, scale + n)) continue;
+    for (int64_t i = 0; i < n; i++)
       for (int64_t j = 0; j < i; j++) {
-        const patch_f32 *other = a + lower(j, 0);
-        patch_f32 s0 = row[j] * scale[i] * scale[j], s1 = {0}, s2 = {0}, s3 = {0};
-        int64_t k = 0;
-        for (; k + 3 < j; k += 4) {
-          s0 -= row[k] * other[k], s1 -= row[k + 1] * other[k + 1];
-          s2 -= row[k + 2] * other[k + 2], s3 -= row[k + 3] * other[k + 3];
-        }
-        for (; k < j; k++) s1 -= row[k] * other[k];
-        row[j] = ((s0 + s1) + (s2 + s3)) * pivot[j];
-        rest -= row[j] * row[j];
         /* Conversion truncates, so round on the positive side. */
-        patch_i32 rounded = __builtin_convertvector(row[j] * (UNIT - 1) + 65536.5f, patch_i32);
-        *out++ = __builtin_convertvector(rounded - 65536, patch_i16);
+        const patch_f32 raised = factor[lower(i, j)] * UNIT + 65536.5f;
+        *out++ = __builtin_convertvector(__builtin_convertvector(raised, patch_i32) - 65536,
+                                         patch_i16);
       }
-      for (int l = 0; l < PATCH_LANES; l++)
-        pivot[i][l] = 1 / sqrtf(rest[l] > SHIFT ? rest[l] : SHIFT);
-    }
     scale += 2 * n;
   }
-  free(a);
+  free(a), free(factor);
 }
 
 /* y += the sum over the patches of their solutions for x. */
@@ -88,7 +106,7 @@ void solve_patches(int64_t batches, const int32_t *valence, int64_t size, const 
                    int64_t owned, const double *x_ridge, const double *x_own, const double *x_ghost,
                    double *y_ridge, double *y_own, double *y_ghost) {
   const int64_t most = largest(batches, valence, size);
-  const float step = 1 / (UNIT - 1);
+  const float step = 1 / UNIT;
   const patch_f32 *scale = (const patch_f32 *)scales;
   const patch_i16 *factor = (const patch_i16 *)factors;
   patch_f32 *restrict v = vectors(most);

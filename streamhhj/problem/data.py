@@ -134,7 +134,7 @@ class Field:
         points[: len(x)] = x.reshape(len(x), -1)
         result = self.value(points, time) if self.timed else self.value(points)
         is_vector = isinstance(result, list | tuple) or np.ndim(result) == 2
-        is_vector |= np.shape(result) == (self.size,) != points[0].shape
+        is_vector = is_vector or np.shape(result) == (self.size,) != points[0].shape
         rows = list(result) if is_vector else [result]
         self._check_size(len(rows))
         values = np.empty((self.size, x[0].size))

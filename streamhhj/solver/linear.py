@@ -52,6 +52,8 @@ class LinearSolver:
         self.preconditioner = (Cholesky if name == "direct" else TwoLevel)(space, matrices, options)
         operator = StreamOperator(space, matrices, matrices.packed).as_matrix()
         defaults = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 1000}
+        if name == "direct" and space.cells.dim == 2:
+            defaults = {"ksp_type": "preonly"}  # the factors are exact; further passes refine
         self.stream = options.ksp("stream_", operator, defaults, self.preconditioner)
         self.stream.setMonitor(_show_progress)
         self.ksp = self.stream

@@ -10,15 +10,16 @@ from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 from streamhhj import Pressure, Stokes, Wall, box
 from streamhhj.output.paraview import Snapshot
+from streamhhj.output.sampling import Geometry
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 
-def through_vtk(flow, folder, precision="Float64"):
+def through_vtk(flow, folder, precision="Float64", compressed=False):
     """Positions (cells, 3) and fields at one random point of each cell, as VTK sees them."""
     folder = COMM.bcast(folder)
-    snapshot = Snapshot(flow, precision)
+    snapshot = Snapshot(flow, precision, compressed)
     snapshot.write(folder)
     (index := folder / f"read_by_{COMM.rank}.pvtu").write_bytes(snapshot.index())
     reader = vtkXMLPUnstructuredGridReader()
@@ -63,6 +64,15 @@ def test_jumps_are_kept_in_single_precision_too(tmp_path):
     flow.velocity.interpolate(lambda x: sliding(0 * x), cells[centres[:, 1] < 0.5])
     x, fields = through_vtk(flow, tmp_path, "Float32")
     np.testing.assert_allclose(fields["velocity"][:, :2], sliding(x.T).T, atol=1e-6)
+
+
+@pytest.mark.parametrize("block", [1, 5, 4096])
+def test_compression_changes_nothing(tmp_path, monkeypatch, block):
+    monkeypatch.setattr(Geometry.chunks, "__defaults__", (block,))
+    flow = stand_in(shuffled_box(2, 4))
+    plain = through_vtk(flow, tmp_path)
+    COMM.barrier()
+    np.testing.assert_equal(through_vtk(flow, tmp_path, compressed=True), plain)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

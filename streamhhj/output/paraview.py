@@ -5,10 +5,13 @@ among the fields and the geometry, so on straight cells VTK interpolates the ver
 were computed. On curved cells the velocity is rational, and is exact at the nodes.
 """
 
+import os
+import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 from xml.etree import ElementTree as xml
 
 import numpy as np
@@ -42,7 +45,10 @@ class _DataArray:
 class Snapshot:
     """The fields of one flow, ready to be written. Collective."""
 
-    def __init__(self, flow: Solution, precision: str = "Float64") -> None:
+    def __init__(
+        self, flow: Solution, precision: str = "Float64", compressed: bool = False
+    ) -> None:
+        self._compressed = compressed
         mesh = flow.domain.mesh
         self._geometry = geometry = Geometry(mesh)
         names = ["velocity", "pressure", "stress", "vorticity", "wall_shear_stress"]
@@ -94,21 +100,42 @@ class Snapshot:
         root, grid = _document("UnstructuredGrid")
         sizes = {"NumberOfPoints": str(cells * len(self._nodes)), "NumberOfCells": str(cells)}
         sections = _sections(xml.SubElement(grid, "Piece", sizes), "", ["Points", "Cells"])
-        offset = 0
-        for array in self._arrays:
-            place = {"format": "appended", "offset": str(offset)}
-            xml.SubElement(sections[array.section], "DataArray", array.attributes() | place)
-            offset += 8 + array.size(cells)
+        elements = [
+            xml.SubElement(sections[array.section], "DataArray", array.attributes())
+            for array in self._arrays
+        ]
+        for element in elements:
+            element.attrib |= {"format": "appended", "offset": _offset(0)}
+        if self._compressed:
+            root.set("compressor", "vtkZLibDataCompressor")
         xml.SubElement(root, "AppendedData", encoding="raw").text = "_@\n"
         head, tail = _serialised(root).split(b"@")
         with open(path, "wb") as file:
-            file.write(head)
-            for array in self._arrays:
-                file.write(array.size(cells).to_bytes(8, "little"))
-                for chunk in self._geometry.chunks():
-                    file.write(np.ascontiguousarray(array.values(chunk), _TYPES[array.type]).data)
+            file.seek(len(head))  # the head comes last, when the offsets are known
+            for array, element in zip(self._arrays, elements, strict=True):
+                element.set("offset", _offset(file.tell() - len(head)))
+                self._write_array(file, array)
             file.write(tail)
+            file.seek(0)
+            file.write(_serialised(root).split(b"@")[0])
         atomic.sync(path)
+
+    def _write_array(self, file: BinaryIO, array: _DataArray) -> None:
+        chunks = self._geometry.chunks()
+        blocks = (np.ascontiguousarray(array.values(c), _TYPES[array.type]).data for c in chunks)
+        if not self._compressed:
+            file.write(array.size(self._geometry.count).to_bytes(8, "little"))
+            file.writelines(blocks)
+            return
+        # VTK's table: the number of blocks, the size of the first and of the last, and then the
+        # compressed size of each.
+        table = [len(chunks), array.size(len(chunks[0])), array.size(len(chunks[-1]))]
+        start = file.tell()
+        file.seek(start + 8 * (len(table) + len(chunks)))
+        table += [file.write(zlib.compress(block, level=1)) for block in blocks]
+        file.seek(start)
+        file.write(np.array(table, "<u8").data)
+        file.seek(0, os.SEEK_END)
 
     def index(self, prefix: str = "") -> bytes:
         """The `.pvtu` file, for pieces whose paths relative to it start with `prefix`."""
@@ -129,6 +156,11 @@ def collection(steps: Iterable[tuple[float, str]]) -> bytes:
     for time, file in steps:
         xml.SubElement(body, "DataSet", timestep=f"{time:.15g}", file=file)
     return _serialised(root)
+
+
+def _offset(position: int) -> str:
+    """Of one width, so that the head's length does not depend on it."""
+    return f"{position:016d}"
 
 
 def _padded(source: Callable, nodes: NDArray, rank: int, cells: Indices) -> NDArray:

@@ -16,7 +16,7 @@ from streamhhj.parallel import on_root
 
 
 class Series:
-    """Writes `series.pvd`, with the fields in single precision.
+    """Writes `series.pvd`, with the fields in single precision and compressed.
 
     With `resume_at`, the series in the folder is kept up to and including that time, whatever the
     number of ranks that wrote it. Without, earlier results move to `previous/`.
@@ -58,7 +58,7 @@ class Series:
         time = flow.time
         if time is None:
             raise InputError("a steady flow has no place in a time series. Use flow.write instead.")
-        snapshot = Snapshot(flow, precision="Float32")
+        snapshot = Snapshot(flow, precision="Float32", compressed=True)
         earlier = [step for step in self._steps if is_before(step[0], time)]
 
         def publish() -> None:

@@ -15,7 +15,21 @@ import gmsh
 
 HERE = Path(__file__).parent
 DEMO_FOLDER = HERE.parent / "streamhhj" / "demos"
-DEMO_ORDERS = {"porous": 2, "cavity": 2, "cylinder": 2, "bearing": 3, "branch": 2, "ring": 2}
+TEST_FOLDER = HERE.parent / "tests" / "meshes"
+
+# The meshes that are kept in the repository: file, geometry, order, settings.
+STORED = [
+    (DEMO_FOLDER / "porous", "porous", 2, {}),
+    (DEMO_FOLDER / "cavity", "cavity", 2, {}),
+    (DEMO_FOLDER / "cylinder", "cylinder", 2, {}),
+    (DEMO_FOLDER / "bearing", "bearing", 3, {}),
+    (DEMO_FOLDER / "branch", "branch", 2, {}),
+    (DEMO_FOLDER / "ring", "ring", 2, {}),
+    (DEMO_FOLDER / "vortex-street", "cylinder", 3, {"h": 0.07, "h_near": 0.027, "growth": 0.25}),
+    (TEST_FOLDER / "cavity", "cavity", 1, {"h": 0.13, "h_near": 0.01, "growth": 0.7}),
+    (TEST_FOLDER / "cylinder", "cylinder", 3, {"h": 0.12, "h_near": 0.028, "growth": 0.5}),
+    (TEST_FOLDER / "cylinder_3d", "cylinder_3d", 2, {"h": 0.3, "h_near": 0.07, "growth": 0.8}),
+]
 
 
 def parameters(name: str) -> list[str]:
@@ -57,7 +71,7 @@ def main() -> None:
     )
     what = parser.add_mutually_exclusive_group(required=True)
     what.add_argument("name", nargs="?", choices=sorted(file.stem for file in HERE.glob("*.geo")))
-    what.add_argument("--demos", action="store_true", help="remake the meshes in the package")
+    what.add_argument("--demos", action="store_true", help="remake the demos' and tests' meshes")
     parser.add_argument("-o", "--output", type=Path, help="default: NAME.msh")
     parser.add_argument("--order", type=int, default=2, help="of the cells; default: 2")
     parser.add_argument("--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE")
@@ -65,8 +79,8 @@ def main() -> None:
     if arguments.demos:
         # Gmsh keeps its macros for the life of a process, and refuses to define them again.
         with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-            for name, order in DEMO_ORDERS.items():
-                pool.submit(generate, name, DEMO_FOLDER / f"{name}.msh.gz", order, {}).result()
+            for file, name, order, settings in STORED:
+                pool.submit(generate, name, file.with_suffix(".msh.gz"), order, settings).result()
         return
     name = arguments.name
     try:

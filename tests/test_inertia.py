@@ -69,7 +69,7 @@ def test_ethier_steinman_flow_converges():
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_second_order_in_time(solver):
-    """The space holds u = g (y^2, x) and p = g (x - y) exactly, so all the error is the scheme's."""
+    """The space holds u = g (y^2, x) and p = g (x - y) exactly: all the error is the scheme's."""
     g, rate = "(2 + sin(3*t))", "3*cos(3*t)"
     u, p = [f"{g}*y*y", f"{g}*x"], f"{g}*(x - y)"
     force = [

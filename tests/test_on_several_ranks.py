@@ -8,4 +8,4 @@ from ranks import ROOT, mpirun
 def test_parallel_tests(ranks):
     arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "parallel"]
     run = mpirun(ranks, *arguments, cwd=ROOT, timeout=600)
-    assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-2000:]
+    assert run.returncode == 0, run.stdout[-2000:] + run.stderr[-8000:]

@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 Indices = NDArray[np.integer]
 
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
@@ -43,7 +43,7 @@ def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
 
 
 def legendre(degree: int, points: Array, derivatives: int = 0) -> Array:
-    """Orthogonal polynomials of mean square one, by rising degree: (derivatives, number, points)."""
+    """Orthogonal polynomials of mean square 1, by degree: (derivatives, number, points)."""
     dim = points.shape[1]
     table = basix.polynomials.tabulate_polynomial_set(
         SIMPLEX[dim], basix.PolysetType.standard, degree, derivatives, np.ascontiguousarray(points)

@@ -62,13 +62,14 @@ class Selector:
                 if clash >= 0:
                     raise InputError(
                         f"Boundaries '{names[clash]}' and '{key}' both take "
-                        f"{self._describe(chosen & (taken == clash))}. Give each facet one condition."
+                        f"{self._describe(chosen & (taken == clash))}. Let only one take them."
                     )
                 taken[chosen] = number
         rest = [number for number, (_, condition) in enumerate(entries) if condition.rest]
         if len(rest) > 1:
             raise InputError(
-                f"Boundaries '{names[rest[0]]}' and '{names[rest[1]]}' both take the rest. Keep one."
+                f"Boundaries '{names[rest[0]]}' and '{names[rest[1]]}' both take the rest. "
+                "Keep one."
             )
         if rest:
             if not self._count(taken < 0):

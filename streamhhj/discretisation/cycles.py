@@ -5,9 +5,9 @@ ridge's function is a sum of such cycles. So the missing fields correspond to th
 
     sum of +-z over the facets at a ridge = 0 for every free ridge,   z = 0 on the forest.
 
-Where a ridge has one unknown facet left, that z is zero. Peeling those off, in parallel, leaves only
-the *cuts*, surfaces across the handles; on a simple domain it leaves nothing. Rank 0 eliminates
-among the cuts exactly. Each free unknown of that elimination gives one cycle.
+Where a ridge has one unknown facet left, that z is zero. Peeling those off, in parallel, leaves
+only the *cuts*, surfaces across the handles; on a simple domain it leaves nothing. Rank 0
+eliminates among the cuts exactly. Each free unknown of that elimination gives one cycle.
 """
 
 import functools

@@ -49,7 +49,7 @@ def add_curvature(matrices: CellMatrices, slots: Indices) -> None:
 
 
 def _add(matrices: CellMatrices, surface: Surface, density: Array) -> None:
-    """Add the integral of density_ij u_i v_j, in the components along the edges, on curved cells."""
+    """On curved cells, add the integral of density_ij u_i v_j for components along the edges."""
     basis, cells = matrices.basis, matrices.cells
     moments = surface.table[0, : basis.tangential_moments]
     weight = density * (surface.weights / cells.length**cells.dim)
@@ -96,8 +96,7 @@ def check_uniqueness(space: StreamSpace, boundaries: list[Boundary], drag: Array
     touched = []
     for boundary in boundaries:
         surface = boundary.surface
-        component = forest.component[surface.members]
-        arm = surface.x - centres[component].T[:, :, None]
+        arm = surface.x - centres[forest.component[surface.members]].T[:, :, None]
         motions = shifts[:, :, None, None] + np.tensordot(spins, arm, 1)
         if boundary.condition.kind == Kind.SLIP:
             violation = np.sum(motions * surface.normal, axis=1, keepdims=True)

@@ -1,8 +1,8 @@
 """The divergence-free velocities that vanish where the boundary prescribes them.
 
-A *stream vector* holds, on each rank: the blocks of its facets, with the flux entries unused; psi on
-its ridges; and on rank 0 the strength c of each cycle. The fluxes are C psi + H c, where C is the
-signed incidence of facets and ridges. Entries that are unused or prescribed stay zero.
+A *stream vector* holds, on each rank: the blocks of its facets, with the flux entries unused; psi
+on its ridges; and on rank 0 the strength c of each cycle. The fluxes are C psi + H c, where C is
+the signed incidence of facets and ridges. Entries that are unused or prescribed stay zero.
 
 Operators take these differences of psi first and act on the fluxes, so that their round-off is
 that of a second-order problem, not of a fourth-order one.
@@ -117,7 +117,8 @@ class StreamSpace:
     def numbers(self, spare: int) -> tuple[Indices, Indices, Indices, int]:
         """Number the free unknowns alone, with `spare` further numbers after each rank's.
 
-        Returns the numbers of the blocks, ridges and cycles, -1 where not free, and the first spare.
+        Returns the numbers of the blocks, ridges and cycles, -1 where not free, and the first
+        spare.
         """
         count = int(self.free.sum())
         first = self.comm.scan(count + spare) - count - spare

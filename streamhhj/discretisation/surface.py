@@ -19,7 +19,8 @@ class Surface:
     """Values on it have the shape (components..., facets, points).
 
     Attributes:
-        tangents: The facet map's derivatives t_i, (dim, dim - 1, ...); `cotangents` are their duals.
+        tangents: The facet map's derivatives t_i, (dim, dim - 1, ...); `cotangents` are their
+            duals.
         normal: The unit normal out of the fluid.
         stretch: The area element; an integral is the mean of the integrand times this.
         bending: n . d t_i / d xi_j, the second fundamental form.

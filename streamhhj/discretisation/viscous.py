@@ -150,7 +150,7 @@ class Viscous:
         return (products.T @ reference).reshape(*geometry.det.shape, self._kinds, self._kinds)
 
     def _slant(self, geometry: Map) -> Array:
-        """How far each facet's normal, pulled back, leans along its edges: (..., sides, dim - 1)."""
+        """How far each pulled-back facet normal leans along its edges: (..., sides, dim - 1)."""
         simplex = self.basis.simplex
         normals = np.tensordot(simplex.normals, geometry.inverse, 1)  # (sides, dim, ...)
         pulled = np.einsum("ik...,fk...->fi...", geometry.inverse, normals)

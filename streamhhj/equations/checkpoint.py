@@ -1,8 +1,9 @@
 """Checkpoint files, which any number of ranks writes and reads in parallel.
 
 Format 1: the 16 bytes of `MAGIC`; a JSON header, padded with spaces to end at byte 1024; then one
-record for each cell, in any order. A record is a 64-bit key, the hash of the cell's sorted vertices,
-and `width` little-endian doubles. The header's `checksum` is the sum of the records' hashes.
+record for each cell, in any order. A record is a 64-bit key, the hash of the cell's sorted
+vertices, and `width` little-endian doubles. The header's `checksum` is the sum of the records'
+hashes.
 """
 
 import json

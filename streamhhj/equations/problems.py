@@ -37,9 +37,10 @@ class Stokes:
     """rho du/dt - mu Laplace(u) + drag u + grad p = f and div u = 0.
 
     Data may be numbers, functions f(x) or f(x, t) of points x (3, n), formulas, UFL expressions,
-    `Constant`s or `Function`s; vectors also lists of those. Every argument but `domain` and `degree`
-    is an attribute that may be changed between solves. The operator and its preconditioner are
-    kept for as long as the kinds of boundary and drag / viscosity are. All methods are collective.
+    `Constant`s or `Function`s; vectors also lists of those. Every argument but `domain` and
+    `degree` is an attribute that may be changed between solves. The operator and its preconditioner
+    are kept for as long as the kinds of boundary and drag / viscosity are. All methods are
+    collective.
 
     Args:
         domain: A `Domain`, a DOLFINx mesh, or a pair of a mesh and its facets' `MeshTags`.

@@ -1,8 +1,8 @@
 """Catching a time step that explicit convection cannot bear.
 
 Each cell has a limit: Courant's, or the viscous one, which does not depend on the cell's size,
-whichever is larger. That estimate is cautious, as one small cell does not make a flow unstable. So a
-run stops only if it is past the estimate and an oscillation from step to step is seen to grow.
+whichever is larger. That estimate is cautious, as one small cell does not make a flow unstable. So
+a run stops only if it is past the estimate and an oscillation from step to step is seen to grow.
 """
 
 import numpy as np

@@ -15,7 +15,7 @@ from streamhhj.errors import InputError
 from streamhhj.problem.formula import Formula
 from streamhhj.runtime import jit_options
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 # (DOLFINx cells, or pairs of cell and facet; their points x (dim, entities, points)) -> values
 Sampler = Callable[[NDArray[np.integer], Array], Array]
 

@@ -1,7 +1,8 @@
 """Velocity, stress and pressure as polynomials on each cell.
 
 The pressure solves (p, div v) = A u - load for every BDM function v. The fluxes' equations give its
-cell means, by one sweep down the spanning forest; each bubble's equation gives one more coefficient.
+cell means, by one sweep down the spanning forest; each bubble's equation gives one more
+coefficient.
 """
 
 import functools

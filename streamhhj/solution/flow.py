@@ -130,7 +130,7 @@ class Flow:
         return found | {"stream_function": means[3]} if dim == 2 else found
 
     def errors(self, velocity: Any = None, pressure: Any = None) -> dict[str, float]:
-        """`velocity_h1`, `velocity_l2` and `pressure`: L2 norms of the errors against exact data."""
+        """`velocity_h1`, `velocity_l2` and `pressure`: the errors against exact data."""
         mesh, time, errors = self._cells.mesh, self.time or 0.0, {}
         if velocity is not None:
             exact = Field("exact velocity", velocity, self._cells.dim, mesh)

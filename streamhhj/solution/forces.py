@@ -1,9 +1,9 @@
 """Flux, pressure, force and torque on a part of the boundary.
 
-The residual of the momentum equation on a boundary facet is the traction (mu grad u - p I) n, tested
-with the facet's functions. Its integrals converge at twice the stress's rate. The Cauchy stress has
-mu (grad u)^T n besides; for a divergence-free u this has tangential derivatives only, so it comes
-from the prescribed velocity. Where none is prescribed it comes from the discrete stress.
+The residual of the momentum equation on a boundary facet is the traction (mu grad u - p I) n,
+tested with the facet's functions. Its integrals converge at twice the stress's rate. The Cauchy
+stress has mu (grad u)^T n besides; for a divergence-free u this has tangential derivatives only, so
+it comes from the prescribed velocity. Where none is prescribed it comes from the discrete stress.
 """
 
 from collections.abc import Sequence

@@ -20,7 +20,7 @@ def frame_jacobian(cells: Cells, frame: int | None) -> Array:
 def from_reference(
     cells: Cells, element: object, name: str, dofs: Callable[[Chunk], Array]
 ) -> dolfinx.fem.Function:
-    """The Function whose reference element has `dofs(chunk)`, (cells, dofs), in the native frame."""
+    """The Function with the reference values `dofs(chunk)`, (cells, dofs), in the native frame."""
     space = dolfinx.fem.functionspace(cells.mesh, element)
     function = dolfinx.fem.Function(space, name=name)
     width = space.dofmap.index_map_bs

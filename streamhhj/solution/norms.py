@@ -23,7 +23,7 @@ def square_integral(values: Array, measure: Array) -> float:
 
 
 def velocity_norms(cells: Cells, basis: Basis, polynomials: Array) -> tuple[float, float]:
-    """|u|, and |div u| / |grad u|. A uniform flow has no gradient, so |u| / diameter is its floor."""
+    """|u|, and |div u| / |grad u|. For uniform flow's sake, |grad u| is at least |u| / diameter."""
     squares = np.zeros(3)
     for chunk in cells.chunks(4 * basis.scalars):
         points, weights = _rule(cells, basis, chunk.curved)

@@ -148,7 +148,7 @@ class StreamFunction:
 
 
 def _all_but_leftmost(space: StreamSpace) -> np.ndarray:
-    """False at one vertex of each component: of those with the least x, that with the least y."""
+    """False at one vertex of each component: the lowest of those with the least x."""
     cells, component = space.cells, space.forest.component
     chosen = np.ones(cells.count, dtype=bool)
     for coordinate in cells.corners[:, 0].T:

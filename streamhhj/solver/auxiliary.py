@@ -1,7 +1,7 @@
 """The auxiliary space: continuous P1 potentials, and the cycles.
 
-A potential gives psi on the ridges, and so fluxes; the fluxes give a constant velocity in each cell,
-whose average over two cells is the facet velocity. All higher moments are zero.
+A potential gives psi on the ridges, and so fluxes; the fluxes give a constant velocity in each
+cell, whose average over two cells is the facet velocity. All higher moments are zero.
 
 In 3D a vertex has four unknowns: a vector potential, and on walls a scalar chi whose gradient is
 taken from it. A potential need then only be a surface gradient on the walls, not zero, which porous
@@ -84,9 +84,9 @@ class Auxiliary:
 
         self._cycle_inverse = None
         if space.smooth_cycles is not None:
-            fields = facets.sum((average @ space.smooth_cycles).reshape(facets.size, dim, -1))
-            energy = np.zeros((space.cycles.count,) * 2)
-            for chunk in cells.chunks(space.cycles.count):
+            fields = facets.sum((average @ space.smooth_cycles).reshape(facets.size, dim,
+            space.cycles.count)) energy = np.zeros((space.cycles.count,) * 2) for chunk in
+            cells.chunks(space.cycles.count):
                 values = fields[cells.facets[chunk.cells]].reshape(len(chunk.cells), low.size, -1)
                 energy += np.tensordot(values, blocks[chunk.cells] @ values, ((0, 1), (0, 1)))
             self._cycle_inverse = np.linalg.inv(total(comm, energy))
@@ -174,10 +174,10 @@ def _linear_fields(space: StreamSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
     for column, (i, j) in enumerate(np.ndindex(3, 3), 3):
         fields[:, i, column], fields[:, 3, column] = x[:, j], x[:, i] * x[:, j] / 2
     fields[:, 3] *= cells.diameter / cells.length
-    fields = fields.reshape(-1, 13)
+    modes = fields.reshape(-1, 13)
     for _ in range(2):
-        fields = fields @ np.linalg.inv(np.linalg.cholesky(total(space.comm, fields.T @ fields))).T
+        modes = modes @ np.linalg.inv(np.linalg.cholesky(total(space.comm, modes.T @ modes))).T
     vectors = [matrix.createVecLeft() for _ in range(13)]
-    for vector, field in zip(vectors, fields.T, strict=True):
+    for vector, field in zip(vectors, modes.T, strict=True):
         vector.array[:] = field
     return PETSc.NullSpace().create(vectors=vectors, comm=space.comm)

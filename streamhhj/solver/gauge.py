@@ -4,8 +4,8 @@
     [G^T  0] [lambda] = [0]
 
 G is (w, grad q) for Whitney functions w and P1 functions q. With the discrete gradient D, A D = 0
-and D^T G is the P1 Laplacian L. So L lambda = D^T b; then A psi = b - G lambda, which is consistent;
-and a second Poisson solve takes the gradient out of psi.
+and D^T G is the P1 Laplacian L. So L lambda = D^T b; then A psi = b - G lambda, which is
+consistent; and a second Poisson solve takes the gradient out of psi.
 """
 
 import numpy as np

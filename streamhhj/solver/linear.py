@@ -93,7 +93,7 @@ class LinearSolver:
         for attempt in range(PASSES + 1):
             image = matrices.multiply(values)
             right = space.restrict(load - image)
-            size = np.sqrt(total(space.comm, right @ right))
+            size = float(np.sqrt(total(space.comm, right @ right)))
             if size == 0:
                 return values, Report(self.name, iterations, 0.0)
             right /= size
@@ -144,8 +144,8 @@ class LinearSolver:
         other = "iterative" if self.name == "direct" else "direct"
         raise ConvergenceError(
             f"The {self.name} solver did not converge in {iterations} steps: "
-            f'{reason or names[self.stream.reason]}. Try the solver "{other}" or a larger tolerance, '
-            "check any PETSc options, and look for flat cells with `streamhhj inspect`."
+            f'{reason or names[self.stream.reason]}. Try the solver "{other}" or a larger '
+            "tolerance, check any PETSc options, and look for flat cells with `streamhhj inspect`."
         )
 
 

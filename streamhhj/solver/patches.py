@@ -54,8 +54,8 @@ class Patches:
 
         ridge_lists, facet_lists, scales, valences = [], [], [], []
         for count in np.unique(valence[valence > 0]):
-            group = np.flatnonzero(valence == count)
-            group = np.append(group, np.full(-len(group) % PATCH_LANES, -1)).reshape(
+            alike = np.flatnonzero(valence == count)
+            group = np.append(alike, np.full(-len(alike) % PATCH_LANES, -1)).reshape(
                 -1, PATCH_LANES
             )
             around = pair_facet[

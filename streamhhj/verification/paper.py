@@ -95,7 +95,7 @@ def run(
     meshing = time.perf_counter() - start
     if paper_quadrature:
         points, weights = basix.make_quadrature(SIMPLEX[dim], 5, basix.QuadratureType.xiao_gimbutas)
-        rule = np.asarray(points), weights / np.sum(weights)
+        rule = np.asarray(points), np.asarray(weights) * dim * (dim - 1)
     else:
         # Exact on coarse meshes. On finer ones the error's leading terms are what counts.
         rule = quadrature(

@@ -55,8 +55,8 @@ def solve_steady(model: Model, stokes: State) -> State:
             stage = (share - reached) * (2.5 if newton.steps - before <= 4 else 1.5)
             x, slope, reached = found, (found - x) / (share - reached) * (reached > 0), share
     raise ConvergenceError(
-        f"Newton's method found no steady flow beyond {100 * reached:.3g} % of the Reynolds number. "
-        "There may be none: solve in time, or refine the mesh."
+        f"Newton's method found no steady flow beyond {100 * reached:.3g} % of the Reynolds "
+        "number. There may be none: solve in time, or refine the mesh."
     )
 
 

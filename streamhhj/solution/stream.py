@@ -160,7 +160,7 @@ def _all_but_leftmost(space: StreamSpace) -> np.ndarray:
 
 @functools.cache
 def _potentials(dim: int, degree: int) -> tuple[Array, Array]:
-    """Legendre coefficients (components, functions, polynomials) for the unknowns and the ridges."""
+    """Legendre coefficients (components, functions, polynomials), for unknowns and for ridges."""
     basis = reference_basis(dim, degree)
     element = elements.stream(dim, degree, reduced=True).basix_element
     points, weights = quadrature(dim, 2 * degree)

@@ -84,9 +84,10 @@ class Auxiliary:
 
         self._cycle_inverse = None
         if space.smooth_cycles is not None:
-            fields = facets.sum((average @ space.smooth_cycles).reshape(facets.size, dim,
-            space.cycles.count)) energy = np.zeros((space.cycles.count,) * 2) for chunk in
-            cells.chunks(space.cycles.count):
+            shape = facets.size, dim, space.cycles.count
+            fields = facets.sum((average @ space.smooth_cycles).reshape(shape))
+            energy = np.zeros((space.cycles.count,) * 2)
+            for chunk in cells.chunks(space.cycles.count):
                 values = fields[cells.facets[chunk.cells]].reshape(len(chunk.cells), low.size, -1)
                 energy += np.tensordot(values, blocks[chunk.cells] @ values, ((0, 1), (0, 1)))
             self._cycle_inverse = np.linalg.inv(total(comm, energy))

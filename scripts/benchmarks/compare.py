@@ -77,6 +77,7 @@ def measure(run, cores, ngsolve_python, scratch):
     if run.code == "streamhhj":
         path = scratch / "ours.json"
         options += ["--dim", run.dim, "--n", run.n, "--perturb", PERTURB, "--solver", run.solver]
+        options += ["--tolerance", 1e-8]
         output_of(*mpirun, "-m", "streamhhj", "convergence", *options, "--json", path)
         (result,) = json.loads(path.read_text())
         return {key: result[key] for key in ("cells", "unknowns", "iterations")} | {

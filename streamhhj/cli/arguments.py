@@ -128,7 +128,7 @@ def _add_convergence_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--solver", type=str.lower, choices=("auto", "direct", "iterative"), default="auto")
     fraction = _number(float, lambda value: 0 < value < 1, "a number between 0 and 1")
-    add("--tolerance", type=fraction, default=1e-8, metavar="TOL", help="(default: 1e-8)")
+    add("--tolerance", type=fraction, metavar="TOL", help="(default: 1e-8; from degree 5, 1e-12)")
     add(
         "--perturb",
         type=_number(float, lambda value: 0 <= value < 0.5, "a number from 0 to below 0.5"),

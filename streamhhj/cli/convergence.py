@@ -64,7 +64,7 @@ def _solve(arguments: Namespace, degree: int, n: int) -> dict[str, Any]:
             n,
             viscosity=arguments.viscosity,
             formulation=arguments.formulation,
-            solver=Solver(arguments.solver, arguments.tolerance),
+            solver=Solver(arguments.solver, arguments.tolerance or (1e-8 if degree < 5 else 1e-12)),
             perturb=arguments.perturb,
             paper_quadrature=arguments.paper_quadrature,
         )

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from streamhhj.discretisation.basis import Array, legendre
 from streamhhj.discretisation.boundaries import Boundary
 from streamhhj.discretisation.profile import unit_inflow
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.errors import InputError
+from streamhhj.parallel import total
 from streamhhj.problem.conditions import FlowRate, Pressure, Velocity
 from streamhhj.problem.data import Field
 from streamhhj.progress import log
@@ -41,8 +43,6 @@ class BoundaryData:
                 field = Field(name, condition.value, size, space.cells.mesh)
                 self._fields.append((boundary, field))
                 if isinstance(condition, FlowRate):
-                    if field.degree not in (0, None):
-                        raise InputError(f"The {name} is a flow rate: leave x, y and z out of it.")
                     self._profiles[boundary.name] = unit_inflow(boundary, space.kinds)
 
     def at(self, time: float) -> BoundaryValues:
@@ -58,8 +58,13 @@ class BoundaryData:
             if isinstance(boundary.condition, Pressure):
                 moments = surface.expand(values[0], basis.normal_moments)
                 load[surface.facets, : basis.normal_moments] = -surface.outward[:, None] * moments
+            elif isinstance(boundary.condition, FlowRate):
+                extremes = [values.max(initial=-np.inf), -values.min(initial=np.inf)]
+                if total(cells.comm, extremes, MPI.MAX).sum() > 0:
+                    raise InputError(f"The {field.name} is a flow rate: leave x, y and z out.")
+                moving[boundary] = values * self._profiles[boundary.name]
             else:
-                moving[boundary] = values * self._profiles.get(boundary.name, 1.0)
+                moving[boundary] = values
         correction = self._balance(moving) if moving and self.space.forest.closed.any() else 0.0
         for boundary, values in moving.items():
             velocity[boundary.surface.facets] = boundary.surface.blocks(values)

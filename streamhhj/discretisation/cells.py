@@ -167,15 +167,16 @@ class Cells:
         element = self.mesh.geometry.cmaps[0]
         self.geometry_degree = element.degree
         variant = basix.LagrangeVariant(element.variant)
-        points = basix.create_element(
+        lagrange = basix.create_element(
             basix.ElementFamily.P, SIMPLEX[self.dim], element.degree, variant
-        ).points
+        )
+        points = np.asarray(lagrange.points)
         relative = nodes - nodes[:, :1]
         bulge = abs(relative - points @ relative[:, 1 : self.dim + 1]).max(axis=(1, 2))
         noise = 1e-11 * abs(relative).max(axis=(1, 2)) + 2e-15 * abs(nodes).max(axis=(1, 2))
         self.curved = bulge > noise
         self.curved_place = np.cumsum(self.curved) - 1
-        self._expansions = np.zeros((self.dim, self.curved.sum(), len(points)))
+        self._expansions = np.zeros((self.dim, int(self.curved.sum()), len(points)))
         for frame in np.unique(self.frames[self.curved]):
             cells = np.flatnonzero(self.curved & (self.frames == frame))
             table = legendre(element.degree, self.from_native(frame, points))[0]

@@ -1,5 +1,7 @@
 """Exchange of the rows of arrays between the rank that owns an entity and those that ghost it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -15,7 +17,7 @@ class Halo:
     Unlike a DOLFINx vector, it serves arrays of any type and any trailing shape.
     """
 
-    def __init__(self, comm: MPI.Comm, owned: int, ghosts: Indices, owners: Indices) -> None:
+    def __init__(self, comm: MPI.Intracomm, owned: int, ghosts: Indices, owners: Indices) -> None:
         self.comm, self.owned, self.size = comm, owned, owned + len(ghosts)
         self.first = comm.scan(owned) - owned
         self.numbers = np.concatenate([self.first + np.arange(owned), ghosts]).astype(np.int64)
@@ -62,7 +64,7 @@ class Halo:
         return self.sum(sums.reshape(self.size, *trailing))
 
     def _exchange(
-        self, values: NDArray, send: dict[int, Indices], receive: dict[int, Indices]
+        self, values: NDArray, send: Mapping[int, Indices], receive: Mapping[int, Indices]
     ) -> list[tuple[Indices, NDArray]]:
         shape = values.shape[1:]
         inbox = {

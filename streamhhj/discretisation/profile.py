@@ -40,7 +40,7 @@ def unit_inflow(boundary: Boundary, kinds: NDArray[np.int8]) -> Array:
     element = basix.create_element(
         basix.ElementFamily.P, SIMPLEX[cells.dim - 1], degree, basix.LagrangeVariant.gll_warped
     )
-    table = element.tabulate(1, surface.points)[..., 0]  # (1 + derivatives, points, functions)
+    table = np.asarray(element.tabulate(1, surface.points))[..., 0]  # (derivative, point, function)
     gradients = np.einsum("aifq,aqn->fniq", surface.cotangents, table[1:])
     weighted = gradients * (surface.stretch * surface.weights)[:, None, None]
     stiffness = np.einsum("fniq,fmiq->fnm", weighted, gradients, optimize=True)

@@ -8,6 +8,7 @@ hashes.
 
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,8 @@ def write(path: Path, cells: Cells, header: dict[str, Any], values: Array) -> No
             os.fsync(file.fileno())
         on_root(comm, lambda: partial.replace(path))
     except OSError as error:
-        on_root(comm, lambda: os.path.exists(partial) and partial.unlink())
+        with suppress(OSError):
+            partial.unlink()
         raise InputError(
             f"The checkpoint {path} could not be written: {error.strerror}. Any earlier one is "
             "kept. Free some space, or choose another folder."
@@ -59,10 +61,10 @@ def read(path: Path, cells: Cells) -> tuple[dict[str, Any], Array]:
     width = header["width"] + 1
     first, end = (cells.global_count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     with together(comm):
-        records = np.fromfile(
+        words = np.fromfile(
             path, "<u8", (end - first) * width, offset=HEADER_BYTES + 8 * first * width
         )
-        records = records.reshape(-1, width)
+        records: np.ndarray = words.reshape(-1, width)
     if comm.allreduce(int(_hashes(records).sum())) % 2**64 != header["checksum"]:
         raise InputError(f"The checkpoint {path} is damaged. Use another, or start afresh.")
 

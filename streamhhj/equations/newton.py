@@ -38,7 +38,8 @@ DEFAULTS = {
 
 def solve_steady(model: Model, stokes: State) -> State:
     newton = _Newton(model, stokes)
-    x, slope = np.zeros((2, newton.size))
+    x: Array = np.zeros(newton.size)
+    slope: Array = np.zeros(newton.size)
     reached, stage = 0.0, 1.0
     for _ in range(MOST_STAGES):
         share = min(reached + stage, 1.0)

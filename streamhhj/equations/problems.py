@@ -98,6 +98,8 @@ class Stokes:
 
     def solve(self) -> Flow:
         """The steady flow. Raises `ConvergenceError` rather than return an inaccurate one."""
+        if self._system is not None:
+            self.stopwatch = Stopwatch()
         force = self._field("force", self.force, self._cells.dim)
         model, data = self._prepare(rate=0.0)
         with self.stopwatch.stage("assemble"):
@@ -111,6 +113,7 @@ class Stokes:
                 state = solve_steady(model, state)
             flow = Flow(model, state)
             _ = flow.velocity
+        model.system.options.warn_of_unread()
         return flow
 
     def evolve(self, step: float, end: float, initial: Any = None) -> Evolution:

@@ -104,7 +104,9 @@ class Field:
         components = [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
         if points.shape[1] == self.mesh.topology.dim:
             compiled = self._compile(components, points)
-            return lambda cells, _: compiled.eval(self.mesh, cells).transpose(2, 0, 1)
+            return lambda cells, _: compiled.eval(self.mesh, cells.astype(np.int32)).transpose(
+                2, 0, 1
+            )
 
         # DOLFINx may see a facet in any orientation: evaluate in all, and match the positions.
         barycentric = np.column_stack([1 - points.sum(axis=1), points])
@@ -113,7 +115,7 @@ class Field:
         compiled = self._compile([*components, *ufl.SpatialCoordinate(self.mesh)], images)
 
         def on_facets(facets: NDArray[np.integer], x: Array) -> Array:
-            found = compiled.eval(self.mesh, facets).transpose(2, 0, 1)
+            found = compiled.eval(self.mesh, facets.astype(np.int32)).transpose(2, 0, 1)
             offsets = (found[self.size :] - x[:, :, [point]] for point in range(len(points)))
             nearest = np.stack([np.sum(d**2, axis=0).argmin(axis=1) for d in offsets], axis=1)
             return np.take_along_axis(found[: self.size], nearest[None], axis=2)

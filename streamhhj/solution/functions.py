@@ -5,6 +5,7 @@ from collections.abc import Callable
 import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 
 from streamhhj import elements
 from streamhhj.discretisation.basis import Array, Basis, legendre
@@ -18,7 +19,7 @@ def frame_jacobian(cells: Cells, frame: int | None) -> Array:
 
 
 def from_reference(
-    cells: Cells, element: object, name: str, dofs: Callable[[Chunk], Array]
+    cells: Cells, element: ufl.AbstractFiniteElement, name: str, dofs: Callable[[Chunk], Array]
 ) -> dolfinx.fem.Function:
     """The Function with the reference values `dofs(chunk)`, (cells, dofs), in the native frame."""
     space = dolfinx.fem.functionspace(cells.mesh, element)

@@ -27,7 +27,9 @@ from streamhhj.solution.functions import frame_jacobian, from_reference
 from streamhhj.solver import sparse
 from streamhhj.solver.options import CHOLESKY, POISSON, solve_array
 
-_plane_solvers: WeakKeyDictionary[System, tuple[PETSc.KSP, Array, np.ndarray]] = WeakKeyDictionary()
+_plane_solvers: WeakKeyDictionary[System, tuple[PETSc.KSP, np.ndarray, np.ndarray]] = (
+    WeakKeyDictionary()
+)
 
 
 class StreamFunction:

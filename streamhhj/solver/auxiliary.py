@@ -71,7 +71,9 @@ class Auxiliary:
         prolong.destroy()
         sparse.shift_diagonal(matrix, 1e-9 * (dim == 3), self._width)
         if dim == 3:
-            blocked = sparse.from_rows(comm, owned, *matrix.getValuesCSR(), block=4)
+            starts, indices, entries = matrix.getValuesCSR()
+            blocked = sparse.from_rows(comm, owned, starts, indices, entries, block=4)
+            del indices, entries
             matrix.destroy()
             matrix = blocked
             matrix.setNearNullSpace(_linear_fields(space, matrix))

@@ -18,7 +18,7 @@ def choose(name: str, dim: int, degree: int, cells: int, repeated: bool) -> str:
     if name != "auto":
         return name
     unknowns = cells * (dim + 1) / 2 * reference_basis(dim, degree).block
-    limit = {2: 3e6, 3: 3e5}[dim] if repeated else {2: 2e5, 3: 1e4}[dim]
+    limit = {2: 3e6, 3: 3e5}[dim] if repeated else {2: 5e4, 3: 1.5e4}[dim]
     return "direct" if unknowns < limit else "iterative"
 
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from streamhhj.errors import InputError
+from streamhhj.progress import log
 
 PREFIX = "streamhhj_"
 BLOCKS = ("stream_", "smoother_", "auxiliary_", "factor_", "gauge_", "darcy_", "newton_")
@@ -27,6 +28,7 @@ class Options:
         database = PETSc.Options().getAll()
         ours = {k: v or True for k, v in database.items() if k.startswith((PREFIX, *BLOCKS))}
         self.user = {full_name(key): value for key, value in [*given.items(), *ours.items()]}
+        self._unread = {full_name(k) for k, v in given.items() if v is not False} - set(database)
 
     def get(self, name: str, default: Any = None) -> Any:
         return self.user.get(PREFIX + name, default)
@@ -36,8 +38,9 @@ class Options:
         """Put a block's options in the database, and yield its prefix."""
         database, prefix = PETSc.Options(), PREFIX + block
         chosen = {prefix + key: value for key, value in defaults.items()} | self.user
-        added = [key for key in chosen if key.startswith(prefix) and not database.hasName(key)]
-        added = [key for key in added if chosen[key] is not False]
+        present = database.getAll()
+        added = [k for k, v in chosen.items() if k.startswith(prefix) and v is not False]
+        added = [key for key in added if key not in present]
         for key in added:
             database[key] = None if chosen[key] is True else chosen[key]
         try:
@@ -52,7 +55,15 @@ class Options:
             ) from error
         finally:
             for key in added:
+                if database.used(key):
+                    self._unread.discard(key)
                 database.delValue(key)
+
+    def warn_of_unread(self) -> None:
+        """Name, once, the given options that no block has read."""
+        if unread := sorted(key for key in self._unread if "_view" not in key):
+            log.warning(f"PETSc did not read {', '.join(unread)}. Check the spelling.")
+        self._unread = set()
 
     def ksp(
         self,

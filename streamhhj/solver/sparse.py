@@ -69,12 +69,12 @@ def cell_gather(space: StreamSpace, with_bubbles: bool) -> sparse.csr_array:
     return sparse.csr_array((np.concatenate(values)[free], (row[free], column[free])), shape=shape)
 
 
-def block_diagonal(comm: MPI.Comm, matrices: Array) -> PETSc.Mat:
+def block_diagonal(comm: MPI.Intracomm, matrices: Array) -> PETSc.Mat:
     """Each cell's matrix, on unknowns of its own."""
     count, size, _ = matrices.shape
     first = (comm.scan(count) - count) * size
-    columns = np.arange(first, first + count * size, dtype=PETSc.IntType).reshape(-1, 1, size)
-    columns = np.broadcast_to(columns, matrices.shape).ravel()
+    own = np.arange(first, first + count * size, dtype=PETSc.IntType).reshape(-1, 1, size)
+    columns = np.broadcast_to(own, matrices.shape).ravel()
     starts = np.arange(count * size + 1) * size
     return from_rows(comm, count * size, starts, columns, matrices.ravel())
 

@@ -25,3 +25,34 @@ static inline int64_t upper(int64_t n, int64_t i, int64_t j) { return i * n - i 
 /* A facet's block of a vector that is stored as an owned part and a ghost part. */
 #define BLOCK(own, ghost, owned, facet, size) \
   ((facet) < (owned) ? (own) + (facet) * (size) : (ghost) + ((facet) - (owned)) * (size))
+
+/* One lane of a vector in memory. Subscripting the vector itself would rewrite all of it. */
+#define LANE(vector, lane) (((__typeof__((vector)[0] + 0) *)&(vector))[lane])
+
+static inline void prefetch(const double *values, int64_t count) {
+  for (int64_t i = 0; i < count + 7; i += 8) __builtin_prefetch(values + i, 0, 2);
+}
+
+/* GCC 12 would convert each half of these vectors apart. */
+#ifdef __AVX512F__
+#include <immintrin.h>
+#define TO_DOUBLE(v) ((cell_f64)_mm512_cvtps_pd((__m256)(v)))
+#define TO_FLOAT(v) ((patch_f32)_mm512_cvtepi32_ps(_mm512_cvtepi16_epi32((__m256i)(v))))
+#else
+#define TO_DOUBLE(v) __builtin_convertvector(v, cell_f64)
+#define TO_FLOAT(v) __builtin_convertvector(__builtin_convertvector(v, patch_i32), patch_f32)
+#endif
+
+/* Run `call` with `size` known at compile time, if it is that of a facet at degree 2, 3 or 4. */
+#define FOR_SIZE(n, call) \
+  case n: {               \
+    const int size = n;   \
+    call;                 \
+  } break;
+#define SPECIALISED(call)                                                                     \
+  switch (size) {                                                                             \
+    FOR_SIZE(3, call) FOR_SIZE(5, call) FOR_SIZE(7, call) FOR_SIZE(12, call) FOR_SIZE(22, call) \
+    default: call;                                                                            \
+  }
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 12")

@@ -2,12 +2,11 @@
  *
  * Scaled to a unit diagonal, a matrix has a Cholesky factor with entries in [-1, 1], which 16-bit
  * integers hold to 2e-5. SHIFT keeps the factor's singular values well above that rounding.
- * Batch b has `valence[b]` facets, listed as (valence, lanes) with -1 for none. */
+ * Batch b has `valence[b]` facets, listed as (valence, lanes); unused lanes have the ridge -1. */
 #include "lanes.h"
 
 #define UNIT 32000.0f
 #define SHIFT 4e-6f
-#define WIDEN(v) __builtin_convertvector(__builtin_convertvector(v, patch_i32), patch_f32)
 
 static int64_t largest(int64_t batches, const int32_t *valence, int64_t size) {
   int64_t most = 0;
@@ -35,7 +34,7 @@ static void add_share(const int32_t *share, int64_t sides, int64_t size, const f
     for (int64_t q = p; q < count; q++) {
       const int64_t i = to[p] > to[q] ? to[p] : to[q], j = to[p] + to[q] - i;
       const float both = i == j && p != q ? 2 : 1;
-      a[lower(i, j)][lane] += both * sign[p] * sign[q] * row[from[q] * CELL_LANES];
+      LANE(a[lower(i, j)], lane) += both * sign[p] * sign[q] * row[from[q] * CELL_LANES];
     }
   }
 }
@@ -100,56 +99,91 @@ void factorise_patches(int64_t batches, const int32_t *valence, int64_t sides, i
   free(a), free(factor);
 }
 
-/* y += the sum over the patches of their solutions for x. */
-void solve_patches(int64_t batches, const int32_t *valence, int64_t size, const int32_t *ridges,
-                   const int32_t *facets, const float *scales, const int16_t *factors,
-                   int64_t owned, const double *x_ridge, const double *x_own, const double *x_ghost,
-                   double *y_ridge, double *y_own, double *y_ghost) {
+#define ENTRY(i, j) TO_FLOAT(factor[lower((i) - 1, j)])
+
+/* Rows i to i + rows - 1 of the forward substitution, which fetches the next factor meanwhile. */
+INLINE void forward(int rows, int64_t i, const patch_i16 *factor, const char *ahead,
+                    const patch_f32 *scale, const patch_f32 *pivot, patch_f32 *restrict v) {
+  patch_f32 sum[4] = {0};
+  for (int64_t j = 0; j < i; j++, ahead += 64) {
+    __builtin_prefetch(ahead, 0, 2);
+    UNROLL for (int r = 0; r < rows; r++) sum[r] += ENTRY(i + r, j) * v[j];
+  }
+  UNROLL for (int r = 0; r < rows; r++) {
+    const patch_f32 solved = (v[i + r] * scale[i + r] - sum[r] * (1 / UNIT)) * pivot[i + r];
+    UNROLL for (int c = r + 1; c < rows; c++) sum[c] += ENTRY(i + c, i + r) * solved;
+    v[i + r] = solved;
+  }
+}
+
+/* The same rows of the backward substitution. */
+INLINE void backward(int rows, int64_t i, const patch_i16 *factor, const char *ahead,
+                     const patch_f32 *scale, const patch_f32 *pivot, patch_f32 *restrict v) {
+  patch_f32 weight[4];
+  UNROLL for (int r = rows - 1; r >= 0; r--) {
+    patch_f32 solved = v[i + r];
+    UNROLL for (int c = r + 1; c < rows; c++) solved -= ENTRY(i + c, i + r) * weight[c];
+    solved *= pivot[i + r];
+    weight[r] = solved * (1 / UNIT), v[i + r] = solved * scale[i + r];
+  }
+  for (int64_t j = i - 1; j >= 0; j--, ahead += 64) {
+    patch_f32 rest = v[j];
+    __builtin_prefetch(ahead, 0, 2);
+    UNROLL for (int r = 0; r < rows; r++) rest -= ENTRY(i + r, j) * weight[r];
+    v[j] = rest;
+  }
+}
+
+INLINE void solve(int64_t batches, const int32_t *valence, int64_t size, const int32_t *ridges,
+                  const int32_t *facets, const float *scales, const int16_t *factors,
+                  int64_t owned, const double *x_ridge, const double *x_own, const double *x_ghost,
+                  double *y_ridge, double *y_own, double *y_ghost) {
   const int64_t most = largest(batches, valence, size);
-  const float step = 1 / UNIT;
   const patch_f32 *scale = (const patch_f32 *)scales;
   const patch_i16 *factor = (const patch_i16 *)factors;
   patch_f32 *restrict v = vectors(most);
   memset(v, 0, 64 * most);
   for (int64_t b = 0; b < batches; b++, ridges += PATCH_LANES) {
-    const int64_t n = 1 + valence[b] * (size - 1), entries = lower(n - 1, 0);
+    const int64_t n = 1 + valence[b] * (size - 1), entries = lower(n - 1, 0), odd = n % 4;
     const patch_f32 *pivot = scale + n;
-    for (int l = 0; l < PATCH_LANES && ridges[l] >= 0; l++) {
-      v[0][l] = x_ridge[ridges[l]];
-      for (int64_t f = 0; f < valence[b]; f++) {
+    int lanes = 0;
+    for (; lanes < PATCH_LANES && ridges[lanes] >= 0; lanes++)
+      LANE(v[0], lanes) = x_ridge[ridges[lanes]];
+    for (int64_t f = 0; f < valence[b]; f++)
+      for (int l = 0; l < lanes; l++) {
         const int64_t facet = facets[f * PATCH_LANES + l];
         const double *block = BLOCK(x_own, x_ghost, owned, facet, size);
-        for (int64_t j = 1; j < size; j++) v[f * (size - 1) + j][l] = block[j];
+        UNROLL for (int64_t j = 1; j < size; j++) LANE(v[f * (size - 1) + j], l) = block[j];
       }
+    for (int64_t k = 0; b + 1 < batches && k < valence[b + 1] * PATCH_LANES; k++) {
+      const int64_t facet = facets[valence[b] * PATCH_LANES + k];
+      prefetch(BLOCK(x_own, x_ghost, owned, facet, size), size);
+      prefetch(BLOCK(y_own, y_ghost, owned, facet, size), size);
     }
-    for (int64_t i = 0; i < n; i++) {
-      const patch_i16 *row = factor + lower(i - 1, 0);
-      patch_f32 s0 = {0}, s1 = {0};
-      int64_t j = 0;
-      for (; j + 1 < i; j += 2) s0 += WIDEN(row[j]) * v[j], s1 += WIDEN(row[j + 1]) * v[j + 1];
-      if (j < i) s0 += WIDEN(row[j]) * v[j];
-      v[i] = (v[i] * scale[i] - (s0 + s1) * step) * pivot[i];
-    }
-    /* This factor is now in the cache: fetch the next while going back through it. */
-    const patch_i16 *next = factor + entries;
-    for (int64_t i = n - 1; i >= 0; i--) {
-      const patch_i16 *row = factor + lower(i - 1, 0);
-      const patch_f32 solved = v[i] * pivot[i], weight = solved * step;
-      for (int64_t j = 0; j < i; j++) {
-        __builtin_prefetch(next++, 0, 2);
-        v[j] -= WIDEN(row[j]) * weight;
-      }
-      v[i] = solved * scale[i];
-    }
-    for (int l = 0; l < PATCH_LANES && ridges[l] >= 0; l++) {
-      y_ridge[ridges[l]] += v[0][l];
-      for (int64_t f = 0; f < valence[b]; f++) {
+    const char *ahead = (const char *)(factor + entries);
+    for (int64_t i = 0; i < odd; i++) forward(1, i, factor, ahead, scale, pivot, v);
+    for (int64_t i = odd; i < n; ahead += 64 * i, i += 4)
+      forward(4, i, factor, ahead, scale, pivot, v);
+    for (int64_t i = n - 4; i >= odd; ahead += 64 * i, i -= 4)
+      backward(4, i, factor, ahead, scale, pivot, v);
+    for (int64_t i = odd - 1; i >= 0; i--) backward(1, i, factor, ahead, scale, pivot, v);
+    for (int l = 0; l < lanes; l++) y_ridge[ridges[l]] += LANE(v[0], l);
+    for (int64_t f = 0; f < valence[b]; f++)
+      for (int l = 0; l < lanes; l++) {
         const int64_t facet = facets[f * PATCH_LANES + l];
         double *block = BLOCK(y_own, y_ghost, owned, facet, size);
-        for (int64_t j = 1; j < size; j++) block[j] += v[f * (size - 1) + j][l];
+        UNROLL for (int64_t j = 1; j < size; j++) block[j] += LANE(v[f * (size - 1) + j], l);
       }
-    }
     facets += valence[b] * PATCH_LANES, scale += 2 * n, factor += entries;
   }
   free(v);
+}
+
+/* y += the sum over the patches of their solutions for x. */
+void solve_patches(int64_t batches, const int32_t *valence, int64_t size, const int32_t *ridges,
+                   const int32_t *facets, const float *scales, const int16_t *factors,
+                   int64_t owned, const double *x_ridge, const double *x_own, const double *x_ghost,
+                   double *y_ridge, double *y_own, double *y_ghost) {
+  SPECIALISED(solve(batches, valence, size, ridges, facets, scales, factors, owned, x_ridge, x_own,
+                    x_ghost, y_ridge, y_own, y_ghost))
 }

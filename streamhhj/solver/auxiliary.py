@@ -18,6 +18,7 @@ from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.parallel import total
 from streamhhj.solver import sparse
+from streamhhj.solver.half_matrix import half_matrix
 from streamhhj.solver.options import CHOLESKY, Options, solve_array
 
 # One V-cycle is weak on a fourth-order operator, so several run under Chebyshev's iteration. An odd
@@ -27,6 +28,7 @@ MULTIGRID = {
     "ksp_norm_type": "none",
     "ksp_chebyshev_eigenvalues": "0.03,1.02",
     "pc_type": "gamg",
+    "pc_use_amat": True,
     "pc_gamg_coarse_eq_limit": 8000,
     "mg_levels_pc_type": "pbjacobi",
     "mg_coarse_pc_type": "cholesky",
@@ -70,17 +72,7 @@ class Auxiliary:
         matrix = sparse.project(fine, prolong)
         prolong.destroy()
         sparse.shift_diagonal(matrix, 1e-9 * (dim == 3), self._width)
-        if dim == 3:
-            starts, indices, entries = matrix.getValuesCSR()
-            blocked = sparse.from_rows(comm, owned, starts, indices, entries, block=4)
-            del indices, entries
-            matrix.destroy()
-            matrix = blocked
-            matrix.setNearNullSpace(_linear_fields(space, matrix))
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        defaults = MULTIGRID | {"ksp_max_it": 5 if basis.degree == 2 else 7}
-        exact = dim == 2 or matrix.size[0] < SMALLEST_MULTIGRID
-        self.ksp = options.ksp("auxiliary_", matrix, CHOLESKY if exact else defaults)
+        self.ksp = _solver(space, matrix, options)
         # Constant velocities overstate the energy of a smooth flow, the more so at high degree.
         self._boost = 1.5 if basis.degree == 2 else 2.0
 
@@ -124,6 +116,20 @@ class Auxiliary:
         x_blocks[:, self._slots] += tangential[: facets.owned]
         x_ridges += psi[: len(x_ridges)]
         x_cycles += strengths
+
+
+def _solver(space: StreamSpace, matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
+    if space.cells.dim == 3:
+        plain, (starts, columns, values) = matrix, matrix.getValuesCSR()
+        plain.destroy()
+        matrix = sparse.from_rows(space.comm, len(starts) - 1, starts, columns, values, block=4)
+        del columns, values
+        matrix.setNearNullSpace(_linear_fields(space, matrix))
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    if space.cells.dim == 2 or matrix.size[0] < SMALLEST_MULTIGRID:
+        return options.ksp("auxiliary_", matrix, CHOLESKY)
+    defaults = MULTIGRID | {"ksp_max_it": 5 if space.basis.degree == 2 else 7}
+    return options.ksp("auxiliary_", matrix, defaults, faster=half_matrix(matrix))
 
 
 def _line_integrals(space: StreamSpace) -> sp.csr_array:

@@ -71,13 +71,18 @@ class Options:
         operator: PETSc.Mat,
         defaults: Mapping[str, Any],
         preconditioner: object | None = None,
+        faster: PETSc.Mat | None = None,
     ) -> PETSc.KSP:
-        """A block's solver, set up. `preconditioner` is the context of a Python PC."""
+        """A block's solver, set up.
+
+        `preconditioner` is the context of a Python PC. `faster` stands in for the operator in
+        products.
+        """
         ksp = PETSc.KSP().create(operator.comm)
         with self.active(block, defaults) as prefix:
             ksp.setOptionsPrefix(prefix)
             operator.setOptionsPrefix(prefix)
-            ksp.setOperators(operator)
+            ksp.setOperators(operator if faster is None else faster, operator)
             if preconditioner is not None:
                 ksp.pc.setType(PETSc.PC.Type.PYTHON)
                 ksp.pc.setPythonContext(preconditioner)

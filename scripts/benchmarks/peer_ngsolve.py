@@ -19,8 +19,9 @@ import ngsolve as ng
 import numpy as np
 from ngsolve.krylovspace import CGSolver
 
-GAUGE = 1e-6  # beside a least eigenvalue of about 2000 on the unit cube
-MAX_STEPS = 5000
+# Beside a least eigenvalue of about 2000 on the unit cube. With 1e-6, round-off stalls BDDC.
+GAUGE = 1e-2
+MAX_STEPS = 1000
 
 
 def read_mesh(path):

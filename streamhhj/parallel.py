@@ -2,10 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
+
+
+def shared(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """One communicator for all meshes on the whole world; any other stays as it is.
+
+    In parallel, PETSc frees a dropped object only on request, communicator by communicator. With a
+    communicator for each mesh, nobody would be left to ask.
+    """
+    return _world() if comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT) else comm
+
+
+@cache
+def _world() -> MPI.Intracomm:
+    return MPI.COMM_WORLD.Dup()
 
 
 @contextmanager
@@ -19,8 +34,8 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if first == comm.size:
         return
-    shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
-    raise failure if failure is not None and comm.rank == first else shared
+    theirs = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
+    raise failure if failure is not None and comm.rank == first else theirs
 
 
 def _portable(error: Exception | None) -> Exception:

@@ -1,5 +1,6 @@
 """The iterative solver: its step counts, its blocks and its failures."""
 
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -137,3 +138,16 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch):
     monkeypatch.setattr(capacity, "memory_limit", lambda: 1e6)
     with pytest.raises(InputError, match="GB of memory"):
         Stokes(box([1, 1, 1], [4, 4, 4]), viscosity=1).solve()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_a_dropped_problem_is_freed_before_the_next(solver):
+    def solve():
+        problem = Stokes(box([1, 1, 1], [2, 2, 2]), viscosity=1, force=SWIRL[3], solver=solver)
+        system = problem.solve()._model.system
+        return [weakref.ref(part) for part in (system.matrices, system.solver.preconditioner)]
+
+    first = solve()
+    solve()
+    assert [part() for part in first] == [None, None]

@@ -22,7 +22,7 @@ from mpi4py import MPI
 from streamhhj.discretisation.basis import SIMPLEX, Array, Indices, Simplex, legendre, quadrature
 from streamhhj.discretisation.halo import Halo
 from streamhhj.errors import InputError
-from streamhhj.parallel import together, total
+from streamhhj.parallel import shared, together, total
 
 CHUNK_VALUES = 2**16
 
@@ -96,7 +96,7 @@ class Cells:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
         _check_kind(mesh)
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh, self.comm = mesh, shared(mesh.comm)
         self.dim = dim = mesh.topology.dim
         self.simplex = Simplex(dim)
         self.count = mesh.topology.index_map(dim).size_local

@@ -66,6 +66,10 @@ class CellMatrices:
         blocks = values[:, basis.bubbles : basis.size].reshape(-1, basis.sides, basis.block)
         return cells.facet_halo.accumulate(cells.facets, blocks)
 
+    def average(self, unknowns: Array) -> Array:
+        """The facet vector of (cells, size) unknowns."""
+        return self.assemble(unknowns) / self.cells.sharing.clip(1)[:, None]
+
     def condense_load(self, load: Array) -> tuple[Array, Array]:
         """The facet vector of (cells, size) loads, and the part that `recover` needs."""
         values = np.array(load[:, : self.basis.size], order="C")

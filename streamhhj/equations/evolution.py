@@ -218,8 +218,7 @@ class Evolution:
         )
 
     def _facets(self, unknowns: Array) -> Array:
-        sums = self._model.system.matrices.assemble(unknowns)
-        return sums / self._model.cells.sharing.clip(1)[:, None]
+        return self._model.system.matrices.average(unknowns)
 
     def _unknowns(self, polynomials: Array, tangential: Array) -> Array:
         basis = self._model.basis

@@ -23,7 +23,7 @@ from streamhhj.mesh import Domain
 from streamhhj.problem.conditions import Kind
 from streamhhj.progress import Stopwatch
 from streamhhj.solver.linear import LinearSolver, Report
-from streamhhj.solver.options import Options
+from streamhhj.solver.options import Options, release
 
 
 class System:
@@ -38,6 +38,7 @@ class System:
         options: Options,
     ) -> None:
         self.space, self.mass, self.name, self.options = space, mass, name, options
+        release(space.comm)
         self.viscous = Viscous(space.cells, space.basis)
         self.matrices = CellMatrices(space.cells, space.basis)
         self.viscous.fill(self.matrices.packed)

@@ -38,6 +38,13 @@ DEFAULTS = {
 
 def solve_steady(model: Model, stokes: State) -> State:
     newton = _Newton(model, stokes)
+    try:
+        return _continue(newton)
+    finally:
+        newton.snes.destroy()
+
+
+def _continue(newton: "_Newton") -> State:
     x: Array = np.zeros(newton.size)
     slope: Array = np.zeros(newton.size)
     reached, stage = 0.0, 1.0
@@ -107,17 +114,13 @@ class _Newton:
         model, stokes = self.model, self.stokes
         self._x.array[:] = x
         change = self._change(self._x)
-        facets = (
-            stokes.facets
-            + model.system.matrices.assemble(change) / model.cells.sharing.clip(1)[:, None]
-        )
+        facets = stokes.facets + model.system.matrices.average(change)
         unknowns = stokes.unknowns + change
         load = stokes.load - model.convected_density * self.convection.load(
             unknowns, stokes.boundary
         )
         residual = max(self._changes[-1], stokes.report.residual)
         report = dataclasses.replace(stokes.report, residual=residual, newton_steps=self.steps)
-        self.snes.destroy()
         return State(facets, unknowns, load, stokes.boundary, report)
 
     def _change(self, x: PETSc.Vec) -> Array:

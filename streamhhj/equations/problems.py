@@ -153,7 +153,7 @@ class Stokes:
                 and (name, options.user) == (system.name, system.options.user)
             ):
                 log.info(f"Assembling {cells.global_count:,} cells at degree {self._degree}")
-                self._system = None
+                self._system = system = None  # to free its memory first
                 self._system = system = System(space, boundaries, mass, name, options)
         # Errors add up over the time steps.
         tolerance = settings.tolerance / (100 if rate else 1)

@@ -140,8 +140,9 @@ class StreamFunction:
     def _solve(self, matrix: PETSc.Mat, load: Array, changes: dict[str, str]) -> Array:
         defaults = POISSON | {"ksp_rtol": 1e-12, "ksp_max_it": 100000} | changes
         ksp = self.model.system.options.ksp("gauge_", matrix, defaults)
-        solution = solve_array(ksp, load)
-        if ksp.reason < 0:
+        solution, reason = solve_array(ksp, load), ksp.reason
+        ksp.destroy(), matrix.destroy()
+        if reason < 0:
             raise ConvergenceError(
                 "The solve for the stream function did not converge. Check any gauge_ options, "
                 "and look for flat cells with `streamhhj inspect`."

@@ -31,7 +31,7 @@ def bytes_per_cell(name: str, dim: int, degree: int, cells: int) -> float:
         return stored + {2: 3, 3: 4}[dim] * facet_unknowns**2
     # The fill of nested dissection on a compact domain; a slender one has less.
     fill = np.log2(cells + 1) / 4 if dim == 2 else cells ** (1 / 3) / 2
-    return stored + facet_unknowns**2 * (20 + fill) * (3 if name == "newton" else 1)
+    return stored + facet_unknowns**2 * (20 + fill) * (8 if name == "newton" else 1)
 
 
 def check(comm: MPI.Comm, name: str, dim: int, degree: int, cells: int) -> None:

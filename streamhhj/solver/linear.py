@@ -20,7 +20,7 @@ from streamhhj.solver.darcy import Darcy
 from streamhhj.solver.direct import Cholesky
 from streamhhj.solver.gauge import Gauge
 from streamhhj.solver.operator import StreamOperator
-from streamhhj.solver.options import Options, release, solve_array
+from streamhhj.solver.options import Options, solve_array
 from streamhhj.solver.two_level import TwoLevel
 
 PASSES = 8
@@ -46,7 +46,6 @@ class LinearSolver:
     ) -> None:
         self.space, self.matrices, self.name, self.options = space, matrices, name, options
         self._drag = drag
-        release(space.comm)
         if name == "iterative" and space.cells.dim == 3 and space.cycles.count:
             self.space = space = space.with_cycles(self._darcy.cycles())
         self.preconditioner = (Cholesky if name == "direct" else TwoLevel)(space, matrices, options)
@@ -58,7 +57,7 @@ class LinearSolver:
         self.stream.setMonitor(_show_progress)
         self.ksp = self.stream
         if space.cells.dim == 3:
-            gauge = Gauge(space, self.stream, options)
+            self._gauge = gauge = Gauge(space, self.stream, options)
             self.ksp = options.ksp("", gauge.system, {"ksp_type": "preonly"}, gauge)
         elif options.get("ksp_view"):
             self.stream.view()

@@ -4,6 +4,7 @@ The whole system is `streamhhj_`; its blocks are `streamhhj_stream_` and so on. 
 `streamhhj_` may be left out, and a bare `ksp_*` or `pc_*` means the stream block.
 """
 
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -75,8 +76,8 @@ class Options:
     ) -> PETSc.KSP:
         """A block's solver, set up.
 
-        `preconditioner` is the context of a Python PC. `faster` stands in for the operator in
-        products.
+        `preconditioner` is the context of a Python PC, which the caller must keep. `faster` stands
+        in for the operator in products.
         """
         ksp = PETSc.KSP().create(operator.comm)
         with self.active(block, defaults) as prefix:
@@ -85,7 +86,8 @@ class Options:
             ksp.setOperators(operator if faster is None else faster, operator)
             if preconditioner is not None:
                 ksp.pc.setType(PETSc.PC.Type.PYTHON)
-                ksp.pc.setPythonContext(preconditioner)
+                # PETSc never frees an object that is dropped while it collects its garbage.
+                ksp.pc.setPythonContext(weakref.proxy(preconditioner))
             ksp.setFromOptions()
             ksp.setUp()
         return ksp

@@ -22,6 +22,22 @@ CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_
 POISSON = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 500}
 
 
+class Borrowed:
+    """A Python preconditioner that PETSc does not own.
+
+    PETSc would drop it while collecting its garbage, and then never free the solvers inside it.
+    """
+
+    def __init__(self, context: Any) -> None:
+        self._context = weakref.proxy(context)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._context.apply(pc, b, x)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        self._context.view(pc, viewer)
+
+
 class Options:
     """The options of one solver. They are in PETSc's database only while a block reads them."""
 
@@ -86,8 +102,7 @@ class Options:
             ksp.setOperators(operator if faster is None else faster, operator)
             if preconditioner is not None:
                 ksp.pc.setType(PETSc.PC.Type.PYTHON)
-                # PETSc never frees an object that is dropped while it collects its garbage.
-                ksp.pc.setPythonContext(weakref.proxy(preconditioner))
+                ksp.pc.setPythonContext(Borrowed(preconditioner))
             ksp.setFromOptions()
             ksp.setUp()
         return ksp

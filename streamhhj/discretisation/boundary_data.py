@@ -51,7 +51,7 @@ class BoundaryData:
             return self._latest[1]
         cells, basis = self.space.cells, self.space.basis
         velocity, load = np.zeros((2, cells.facet_halo.size, basis.block))
-        moving = {}
+        moving: dict[Boundary, Array] = {}
         for boundary, field in self._fields:
             surface = boundary.surface
             values = surface.sample(field, time)

@@ -78,7 +78,8 @@ def _abort(comm: "MPI.Intracomm", status: int, message: str) -> NoReturn:
     else:
         time.sleep(2 * _WAIT_FOR_ALL)  # the chosen rank ends the job before this is over
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
-    comm.Abort(status)
+    # On a duplicate, MPICH would only exit, and the launcher might report the others' SIGKILL.
+    console.world().Abort(status)
 
 
 def _is_chosen(comm: "MPI.Intracomm") -> bool:

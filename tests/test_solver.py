@@ -27,11 +27,9 @@ from streamhhj.verification import paper
 BOUNDS = {2: 40, 3: 45, 4: 50}
 
 
-def steps(domain, degree=2, **options):
-    dim = domain.mesh.topology.dim
-    problem = Stokes(
-        domain, viscosity=1, degree=degree, force=SWIRL[dim], solver="iterative", **options
-    )
+def steps(domain, degree=2, petsc=None, **options):
+    force, solver = SWIRL[domain.mesh.topology.dim], Solver("iterative", petsc=petsc or {})
+    problem = Stokes(domain, viscosity=1, degree=degree, force=force, solver=solver, **options)
     solver = problem.solve().summary()["solver"]
     assert solver["residual"] < 1e-8
     return solver["iterations"]
@@ -56,6 +54,19 @@ MESHES = {
 @pytest.mark.parametrize("name", MESHES)
 def test_steps_are_bounded(name, degree):
     assert steps(MESHES[name](), degree) <= BOUNDS[degree]
+
+
+def test_steps_hardly_grow_with_the_mesh():
+    small, large = (steps(box([1, 1, 1], [n, n, n])) for n in (8, 20))
+    assert large <= 1.15 * small
+
+
+@pytest.mark.parallel
+def test_steps_with_more_multigrid_levels(capfd):
+    options = {"aggregation_pc_gamg_coarse_eq_limit": 10, "ksp_view": True}
+    assert steps(box([1, 1, 1], [12, 12, 12], perturb=0.2), petsc=options) <= 33
+    PETSc.Viewer.STDOUT().flush()
+    assert COMM.bcast("(streamhhj_auxiliary_mg_levels_2_)" in capfd.readouterr().out)
 
 
 def test_sheared_cells_take_more_steps_but_not_many():
@@ -95,6 +106,7 @@ def test_steps_do_not_depend_on_the_partition():
 
 def test_blocks_show_and_yield_to_options(capfd):
     options = {"ksp_view": True, "smoother_ksp_max_it": 5, "gauge_pc_type": "jacobi"}
+    options["auxiliary_mg_levels_ksp_max_it"] = 7
     solver = Solver("iterative", petsc=options)
     Stokes(box([1, 1, 1], [8, 8, 8]), viscosity=1, degree=2, force=SWIRL[3], solver=solver).solve()
     PETSc.Viewer.STDOUT().flush()
@@ -104,9 +116,18 @@ def test_blocks_show_and_yield_to_options(capfd):
     )
     assert "maximum iterations=5," in blocks["smoother_"]
     assert "type: jacobi" in blocks["gauge_"]
+    assert "maximum iterations=7," in view
     assert "type: cg" in blocks["stream_"]
-    assert "type: gamg" in blocks["auxiliary_"]
+    assert "type: mg" in blocks["auxiliary_"]
     assert not [name for name in PETSc.Options().getAll() if name.startswith("streamhhj_")]
+
+
+@pytest.mark.parametrize("name", ["cholesky", "gamg"])
+def test_the_multigrid_yields_to_another_preconditioner(name):
+    options = {"auxiliary_pc_type": name, "auxiliary_ksp_max_it": 9}
+    if name == "cholesky":
+        options["auxiliary_pc_factor_mat_solver_type"] = "mumps"
+    assert steps(box([1, 1, 1], [7, 7, 7]), petsc=options) <= BOUNDS[2]
 
 
 @pytest.mark.parallel

@@ -4,8 +4,6 @@
  * blocks, with one spare number at its end; the other has the fourth rows and columns, as 2 by 4. */
 #include "lanes.h"
 
-typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
-
 void multiply_blocks(int64_t vertices, const int32_t *starts, const int32_t *columns,
                      const double *blocks, const int32_t *rim_starts, const int32_t *rim_columns,
                      const double *rims, const double *source, double *target) {

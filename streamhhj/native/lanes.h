@@ -9,6 +9,7 @@
 #define CELL_LANES 8
 #define PATCH_LANES 16
 
+typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef double cell_f64 __attribute__((vector_size(8 * CELL_LANES), aligned(8), may_alias));
 typedef float cell_f32 __attribute__((vector_size(4 * CELL_LANES), aligned(4), may_alias));
 typedef float patch_f32 __attribute__((vector_size(4 * PATCH_LANES), aligned(4), may_alias));

@@ -5,8 +5,8 @@ cell, whose average over two cells is the facet velocity. All higher moments are
 
 In 3D a vertex has four unknowns: a vector potential, and on walls a scalar chi whose gradient is
 taken from it. A potential need then only be a surface gradient on the walls, not zero, which porous
-media depend on. GAMG solves for these; the cycles, which are smooth in 3D, have a small dense block
-of their own. In 2D one factorisation covers both.
+media depend on. Multigrid solves for these; the cycles, which are smooth in 3D, have a small dense
+block of their own. In 2D one factorisation covers both.
 """
 
 import numpy as np
@@ -17,32 +17,18 @@ from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.parallel import total
-from streamhhj.solver import sparse
-from streamhhj.solver.half_matrix import half_matrix
+from streamhhj.solver.block_matrix import BlockMatrix, Layout
+from streamhhj.solver.multigrid import multigrid
 from streamhhj.solver.options import CHOLESKY, Options, solve_array
 
-# One V-cycle is weak on a fourth-order operator, so several run under Chebyshev's iteration. An odd
-# number keeps that positive definite whatever the largest eigenvalue.
-MULTIGRID = {
-    "ksp_type": "chebyshev",
-    "ksp_norm_type": "none",
-    "ksp_chebyshev_eigenvalues": "0.03,1.02",
-    "pc_type": "gamg",
-    "pc_use_amat": True,
-    "pc_gamg_coarse_eq_limit": 8000,
-    "mg_levels_pc_type": "pbjacobi",
-    "mg_coarse_pc_type": "cholesky",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
-    "mg_coarse_mat_mumps_icntl_24": 1,
-}
-SMALLEST_MULTIGRID = 2000  # unknowns; fewer make no useful coarse level
+SMALLEST_MULTIGRID = 500  # vertices; fewer make no useful coarse level
 
 
 class Auxiliary:
     def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
         self.space = space
         cells, basis, comm = space.cells, space.basis, space.comm
-        dim, vertices, facets = cells.dim, cells.vertex_halo, cells.facet_halo
+        dim, facets = cells.dim, cells.facet_halo
         self._width = 4 if dim == 3 else 1
         # A facet's *low* unknowns are its flux and its mean tangential velocities.
         low = np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]])
@@ -53,28 +39,10 @@ class Auxiliary:
         self._from_facets, self._from_ridges = self._to_facets.T.tocsr(), self._to_ridges.T.tocsr()
 
         self._joined = space.own_cycles if dim == 2 else 0
-        owned = self._width * vertices.owned + self._joined
-        flux = space.curl @ self._to_ridges
-        columns = (self._width * vertices.numbers[:, None] + np.arange(self._width)).ravel()
-        if dim == 2 and space.cycles.count:
-            first = comm.bcast(vertices.owned)
-            columns = columns + space.cycles.count * (columns >= first)
-            columns = np.concatenate([columns, first + np.arange(space.cycles.count)])
-            flux = sp.hstack([flux, space.cycles.fluxes], format="csr")
-        rows = dim * facets.numbers[:, None] + np.arange(dim)
-        local = (average @ flux).tocoo()
-        sizes = dim * facets.owned, owned
-        prolong = sparse.from_entries(
-            comm, sizes, rows.ravel()[local.row], columns[local.col], local.data
-        )
         blocks = matrices.dense(low.ravel())
-        fine = sparse.from_cells(comm, sizes[0], rows[cells.facets].reshape(-1, low.size), blocks)
-        matrix = sparse.project(fine, prolong)
-        prolong.destroy()
-        sparse.shift_diagonal(matrix, 1e-9 * (dim == 3), self._width)
-        self.ksp = _solver(space, matrix, options)
+        self.ksp = _solver(space, self._matrix(average, blocks), options)
         # Constant velocities overstate the energy of a smooth flow, the more so at high degree.
-        self._boost = 1.5 if basis.degree == 2 else 2.0
+        self._boost = 2.0 if basis.degree == 2 else 2.5
 
         self._cycle_inverse = None
         if space.smooth_cycles is not None:
@@ -85,6 +53,25 @@ class Auxiliary:
                 values = fields[cells.facets[chunk.cells]].reshape(len(chunk.cells), low.size, -1)
                 energy += np.tensordot(values, blocks[chunk.cells] @ values, ((0, 1), (0, 1)))
             self._cycle_inverse = np.linalg.inv(total(comm, energy))
+
+    def _matrix(self, average: sp.csr_array, blocks: Array) -> BlockMatrix:
+        """The cells' `blocks` on the low unknowns, projected to the potentials and 2D cycles."""
+        space, cells, comm = self.space, self.space.cells, self.space.comm
+        dim, vertices, facets = cells.dim, cells.vertex_halo, cells.facet_halo
+        flux, columns = space.curl @ self._to_ridges, vertices.numbers
+        if dim == 2 and space.cycles.count:
+            first = comm.bcast(vertices.owned)
+            columns = columns + space.cycles.count * (columns >= first)
+            columns = np.concatenate([columns, first + np.arange(space.cycles.count)])
+            flux = sp.hstack([flux, space.cycles.fluxes], format="csr")
+        layouts = Layout.of(comm, facets.owned), Layout.of(comm, vertices.owned + self._joined)
+        share = (average @ flux).tobsr((dim, self._width))
+        prolongation = BlockMatrix.from_scipy(layouts, facets.numbers, columns, share)
+        numbers = facets.numbers[cells.facets]
+        pairs = blocks.reshape(-1, dim + 1, dim, dim + 1, dim).swapaxes(2, 3)
+        entries = numbers[:, :, None], numbers[:, None], pairs
+        fine = BlockMatrix.from_entries((layouts[0], layouts[0]), *entries)
+        return fine.project(prolongation).shifted(1e-9 * (dim == 3), mean=True)
 
     def correct(self, residual: Array, x: Array) -> None:
         """Add the auxiliary solution for a residual to x."""
@@ -118,18 +105,10 @@ class Auxiliary:
         x_cycles += strengths
 
 
-def _solver(space: StreamSpace, matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
-    if space.cells.dim == 3:
-        plain, (starts, columns, values) = matrix, matrix.getValuesCSR()
-        plain.destroy()
-        matrix = sparse.from_rows(space.comm, len(starts) - 1, starts, columns, values, block=4)
-        del columns, values
-        matrix.setNearNullSpace(_linear_fields(space, matrix))
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    if space.cells.dim == 2 or matrix.size[0] < SMALLEST_MULTIGRID:
-        return options.ksp("auxiliary_", matrix, CHOLESKY)
-    defaults = MULTIGRID | {"ksp_max_it": 5 if space.basis.degree == 2 else 7}
-    return options.ksp("auxiliary_", matrix, defaults, faster=half_matrix(matrix))
+def _solver(space: StreamSpace, matrix: BlockMatrix, options: Options) -> PETSc.KSP:
+    if space.cells.dim == 3 and matrix.row_layout.bounds[-1] >= SMALLEST_MULTIGRID:
+        return multigrid(space.cells, matrix, 2 if space.basis.degree == 2 else 3, options)
+    return options.ksp("auxiliary_", matrix.to_petsc(definite=True), CHOLESKY)
 
 
 def _line_integrals(space: StreamSpace) -> sp.csr_array:
@@ -172,21 +151,3 @@ def _averages(space: StreamSpace) -> sp.csr_array:
     kept = values != 0
     shape = dim * cells.facet_halo.size, cells.facet_halo.size
     return sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
-
-
-def _linear_fields(space: StreamSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
-    """The linear vector fields, each with the potential of its curl-free part; and constant chi."""
-    cells = space.cells
-    x = (cells.points[: cells.vertex_halo.owned] - cells.centre) / cells.diameter
-    fields = np.zeros((len(x), 4, 13))
-    fields[:, :3, :3], fields[:, 3, :3], fields[:, 3, 12] = np.eye(3), x, 1
-    for column, (i, j) in enumerate(np.ndindex(3, 3), 3):
-        fields[:, i, column], fields[:, 3, column] = x[:, j], x[:, i] * x[:, j] / 2
-    fields[:, 3] *= cells.diameter / cells.length
-    modes = fields.reshape(-1, 13)
-    for _ in range(2):
-        modes = modes @ np.linalg.inv(np.linalg.cholesky(total(space.comm, modes.T @ modes))).T
-    vectors = [matrix.createVecLeft() for _ in range(13)]
-    for vector, field in zip(vectors, modes.T, strict=True):
-        vector.array[:] = field
-    return PETSc.NullSpace().create(vectors=vectors, comm=space.comm)

@@ -5,7 +5,7 @@ The whole system is `streamhhj_`; its blocks are `streamhhj_stream_` and so on. 
 """
 
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,7 +16,16 @@ from streamhhj.errors import InputError
 from streamhhj.progress import log
 
 PREFIX = "streamhhj_"
-BLOCKS = ("stream_", "smoother_", "auxiliary_", "factor_", "gauge_", "darcy_", "newton_")
+BLOCKS = (
+    "stream_",
+    "smoother_",
+    "auxiliary_",
+    "aggregation_",
+    "factor_",
+    "gauge_",
+    "darcy_",
+    "newton_",
+)
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 POISSON = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 500}
@@ -89,11 +98,12 @@ class Options:
         defaults: Mapping[str, Any],
         preconditioner: object | None = None,
         faster: PETSc.Mat | None = None,
+        prepare: Callable[[PETSc.PC], None] | None = None,
     ) -> PETSc.KSP:
         """A block's solver, set up.
 
         `preconditioner` is the context of a Python PC, which the caller must keep. `faster` stands
-        in for the operator in products.
+        in for the operator in products. `prepare` builds a preconditioner before options apply.
         """
         ksp = PETSc.KSP().create(operator.comm)
         with self.active(block, defaults) as prefix:
@@ -103,6 +113,8 @@ class Options:
             if preconditioner is not None:
                 ksp.pc.setType(PETSc.PC.Type.PYTHON)
                 ksp.pc.setPythonContext(Borrowed(preconditioner))
+            if prepare is not None:
+                prepare(ksp.pc)
             ksp.setFromOptions()
             ksp.setUp()
         return ksp

@@ -36,7 +36,7 @@ def from_rows(
     starts: Indices,
     columns: Indices,
     values: Array,
-    block: int = 1,
+    block: tuple[int, int] = (1, 1),
 ) -> PETSc.Mat:
     """From this rank's rows in CSR form, with sorted global columns."""
     csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values
@@ -88,11 +88,10 @@ def project(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
     return result
 
 
-def shift_diagonal(matrix: PETSc.Mat, relative: Array | float, block: int = 1) -> None:
-    """Raise the diagonal by a share of its mean over each block, and put ones on empty rows."""
+def shift_diagonal(matrix: PETSc.Mat, relative: Array | float) -> None:
+    """Raise the diagonal by a share of itself, and put ones on empty rows."""
     diagonal = matrix.getDiagonal().array
-    shift = diagonal.reshape(-1, block).mean(axis=1).repeat(block) * relative
-    shift[(diagonal == 0) & (shift == 0)] = 1
+    shift = np.where(diagonal == 0, 1.0, diagonal * relative)
     first, end = matrix.owner_range
     # Inserting entries one by one would move the whole matrix for each.
     addend = from_rows(

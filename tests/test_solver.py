@@ -13,6 +13,7 @@ from streamhhj import (
     ConvergenceError,
     InputError,
     Pressure,
+    Slip,
     Solver,
     Stokes,
     Wall,
@@ -69,6 +70,18 @@ def test_steps_with_more_multigrid_levels(capfd):
     assert COMM.bcast("(streamhhj_auxiliary_mg_levels_2_)" in capfd.readouterr().out)
 
 
+@pytest.mark.parallel
+def test_steps_with_many_small_components():
+    """Each is one aggregate, which the coarser levels leave out."""
+    points, cells = grid(15, 15, 15, keep=lambda b: not any(i % 2 for i in b))
+    assert steps(from_arrays(COMM, points, cells)) <= 15
+
+
+def test_steps_between_slip_walls():
+    domain = box([1, 1, 1], [8, 8, 8], perturb=0.2)
+    assert steps(domain, boundaries={"walls": Slip(rest=True)}) <= BOUNDS[2]
+
+
 def test_sheared_cells_take_more_steps_but_not_many():
     points, cells = grid(7, 7, 7)
     domain = from_arrays(COMM, points * points.max(axis=1, keepdims=True), cells)
@@ -123,11 +136,12 @@ def test_blocks_show_and_yield_to_options(capfd):
 
 
 @pytest.mark.parametrize("name", ["cholesky", "gamg"])
-def test_the_multigrid_yields_to_another_preconditioner(name):
-    options = {"auxiliary_pc_type": name, "auxiliary_ksp_max_it": 9}
-    if name == "cholesky":
-        options["auxiliary_pc_factor_mat_solver_type"] = "mumps"
+def test_the_multigrid_yields_to_another_preconditioner(name, capfd):
+    options = {"auxiliary_pc_type": name, "auxiliary_ksp_max_it": 9, "ksp_view": True}
     assert steps(box([1, 1, 1], [7, 7, 7]), petsc=options) <= BOUNDS[2]
+    PETSc.Viewer.STDOUT().flush()
+    view = capfd.readouterr().out.split("PC Object: (streamhhj_auxiliary_)")[1]
+    assert view.splitlines()[1].strip() == f"type: {name}"
 
 
 @pytest.mark.parallel

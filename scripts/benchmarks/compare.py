@@ -49,7 +49,7 @@ PLAN = [
     *(Run("streamhhj", 3, 4, n, 1.0, "auto") for n in (8, 9)),
     *(Run("streamhhj", 3, 5, n, 1.0, "auto") for n in (4, 5)),
     *(Run("taylor-hood", 3, 2, n, 1.0, "minres") for n in (8, 16, 32)),
-    *(Run("taylor-hood", 3, 3, n, 1.0, "minres") for n in (8, 14, 21)),
+    *(Run("taylor-hood", 3, 3, n, 1.0, "minres") for n in (8, 14, 22)),
     Run("taylor-hood", 3, 2, 16, 1e-6, "minres"),
 ]
 

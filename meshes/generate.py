@@ -15,7 +15,7 @@ import gmsh
 
 HERE = Path(__file__).parent
 DEMO_FOLDER = HERE.parent / "streamhhj" / "demos"
-TEST_FOLDER = HERE.parent / "tests" / "meshes"
+TEST_FOLDER = HERE.parent / "tests" / "data"
 
 # The meshes that are kept in the repository: file, geometry, order, settings.
 STORED = [

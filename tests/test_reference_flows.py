@@ -10,7 +10,7 @@ from ranks import ROOT
 
 from streamhhj import read_mesh
 
-MESHES = ROOT / "tests" / "meshes"
+MESHES = ROOT / "tests" / "data"
 
 
 @pytest.fixture

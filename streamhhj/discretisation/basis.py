@@ -105,6 +105,7 @@ class Basis:
         self.normal = blocks[:, : self.normal_moments]
         self.tangential = blocks[:, self.normal_moments :].reshape(self.sides, dim - 1, -1)
         self.in_cell = np.setdiff1d(np.arange(self.load_size), self.tangential)
+        self.in_cell_unknowns = self.in_cell[self.in_cell < self.size]
 
         points, weights = quadrature(dim, 2 * degree)
         table = legendre(degree - 1, points, 1)

@@ -214,6 +214,12 @@ class Cells:
         inverse = self.straight.inverse[..., 0].transpose(2, 0, 1)
         return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
 
+    def laplacians(self) -> Array:
+        """The P1 stiffness matrices of those cells, in units of `length`."""
+        gradients = self.barycentric_gradients()
+        scale = self.volumes * self.length ** (2 - self.dim)
+        return scale[:, None, None] * gradients @ gradients.swapaxes(1, 2)
+
     def from_native(self, frame: int | None, points: Array) -> Array:
         """Reference points of the native frame, in the sorted one."""
         if frame is None:

@@ -91,7 +91,7 @@ class Convection:
         and those cells' global numbers, -1 where there is none.
         """
         cells, basis, dim = self.cells, self.basis, self.basis.dim
-        own = basis.in_cell[basis.in_cell < basis.size]
+        own = basis.in_cell_unknowns
         functions, count = basis.velocity[own], len(self._points)
         polynomials = basis.polynomials(unknowns)
         inflow, jump = self._on_facets(unknowns, polynomials, values)

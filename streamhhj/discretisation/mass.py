@@ -67,7 +67,7 @@ class Mass:
         for chunk in cells.chunks(basis.size) if self._rate else ():
             points, weights = inertia_rule(cells, basis, chunk.curved)
             terms.append((chunk.cells, points, cells.map(chunk, points), self._rate * weights))
-        own = basis.in_cell[basis.in_cell < basis.size]
+        own = basis.in_cell_unknowns
         pressure_rows = np.zeros((cells.count, basis.pressures - 1, basis.size))
         for members, points, geometry, weights in terms:
             metric = np.einsum("ki...,kj...->ij...", geometry.jacobian, geometry.jacobian)

@@ -144,7 +144,7 @@ class _Newton:
 
     def _assemble(self, x: PETSc.Vec) -> PETSc.Mat:
         cells, basis = self.model.cells, self.model.basis
-        own, size = basis.in_cell[basis.in_cell < basis.size], basis.size
+        own, size = basis.in_cell_unknowns, basis.size
         unknowns = self.stokes.unknowns + self._change(x)
         blocks, neighbours = self.convection.derivative(unknowns, self.stokes.boundary)
         diagonal = self._viscous.copy()

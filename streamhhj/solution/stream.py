@@ -68,8 +68,7 @@ class StreamFunction:
         cells, system = self.model.cells, self.model.system
         halo = cells.vertex_halo
         if system not in _plane_solvers:
-            gradients = cells.barycentric_gradients()
-            stiffness = cells.volumes[:, None, None] * gradients @ gradients.swapaxes(1, 2)
+            stiffness = cells.laplacians()
             free = _all_but_leftmost(system.space)
             numbers = np.where(free, halo.numbers, -1)[cells.vertices]
             matrix = sparse.from_cells(cells.comm, halo.owned, numbers, stiffness)

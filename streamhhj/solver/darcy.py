@@ -22,9 +22,8 @@ class Darcy:
     def __init__(self, space: StreamSpace, drag: Array | None, options: Options) -> None:
         self.space, self._options = space, options
         self.cells = cells = space.cells
-        gradients = cells.barycentric_gradients() * cells.dim * cells.length
         self._volumes = cells.volumes / cells.length**cells.dim
-        self._stiffness = self._volumes[:, None, None] * gradients @ gradients.swapaxes(1, 2)
+        self._stiffness = cells.dim**2 * cells.laplacians()
         if drag is not None:
             self._stiffness *= self._permeability(drag)[:, None, None]
         roots = space.forest.roots[space.forest.closed[space.forest.component[space.forest.roots]]]
@@ -46,9 +45,8 @@ class Darcy:
         cells, cuts = self.cells, self.space.cycles.cuts()
         fluxes = np.empty((cuts.shape[1], cells.facet_halo.size))
         for cycle, flux in enumerate(fluxes):
-            jump = cells.facet_halo.extended(cuts[:, [cycle]].toarray()[:, 0]) / cells.sharing.clip(
-                1
-            )
+            cut = cells.facet_halo.extended(cuts[:, [cycle]].toarray()[:, 0])
+            jump = cut / cells.sharing.clip(1)
             driven = np.einsum("cij,cj->ci", self._stiffness, cells.outward * jump[cells.facets])
             flux[:] = self.space.forest.balanced(self._flux(driven, 0.0) * self.space.passable)
         return fluxes.T
@@ -59,9 +57,8 @@ class Darcy:
         load = np.broadcast_to(driven - given, cells.facets.shape)
         pressure = self._solve(self.ksp, load, self._held)
         out = driven - np.einsum("cij,cj->ci", self._stiffness, pressure)
-        return cells.facet_halo.accumulate(cells.facets, cells.outward * out) / cells.sharing.clip(
-            1
-        )
+        summed = cells.facet_halo.accumulate(cells.facets, cells.outward * out)
+        return summed / cells.sharing.clip(1)
 
     def _permeability(self, drag: Array) -> Array:
         cells, sides = self.cells, self.cells.dim + 1

@@ -27,9 +27,7 @@ class Gauge:
         first = comm.scan(space.size) - space.size + space.split(space.free)[0].size
         rows = np.where(space.free_ridges, ridges.extended(first + np.arange(ridges.owned)), -1)
 
-        gradients = cells.barycentric_gradients() * cells.length
-        volumes = cells.volumes[:, None, None] / cells.length**3
-        stiffness = volumes * gradients @ gradients.swapaxes(1, 2)
+        stiffness = cells.laplacians()
         start, end = cells.simplex.ridges.T
         moments = (stiffness[:, end] - stiffness[:, start]) / 4
         sizes, corners = (space.size, vertices.owned), columns[cells.vertices]

@@ -36,7 +36,7 @@ _HOMES = {
     "problem.settings": ("Solver",),
     "equations.evolution": ("Evolution",),
     "equations.problems": ("NavierStokes", "Stokes"),
-    "solution.flow": ("Flow",),
+    "flow": ("Flow",),
 }
 
 

@@ -1,9 +1,23 @@
 import os
 import time
 
+import pytest
+
 from streamhhj import runtime
 
 runtime.prepare()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the tests marked slow too")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--slow"):
+        return
+    for item in items:
+        if item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.skip(reason="needs --slow"))
 
 
 def pytest_runtest_logreport(report):

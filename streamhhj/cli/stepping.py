@@ -27,7 +27,7 @@ from streamhhj.progress import log
 if TYPE_CHECKING:
     from streamhhj.equations.evolution import Evolution
     from streamhhj.equations.problems import NavierStokes, Stokes
-    from streamhhj.solution.flow import Flow
+    from streamhhj.flow import Flow
 
 CHECKPOINT = "checkpoint.bin"
 EARLIER_CHECKPOINT = "checkpoint.previous.bin"

@@ -19,14 +19,14 @@ from streamhhj.discretisation.boundary_data import BoundaryData
 from streamhhj.discretisation.convection import Convection
 from streamhhj.discretisation.loads import force_load, interpolate
 from streamhhj.equations import checkpoint
-from streamhhj.equations.model import Model, State
 from streamhhj.equations.stability import Watchdog
 from streamhhj.errors import InputError
+from streamhhj.flow import Flow
+from streamhhj.model import Model, State
 from streamhhj.parallel import together, total
 from streamhhj.problem.data import Field
 from streamhhj.problem.settings import positive
 from streamhhj.progress import log
-from streamhhj.solution.flow import Flow
 from streamhhj.solver.darcy import Darcy
 from streamhhj.solver.linear import Report
 

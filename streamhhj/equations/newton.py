@@ -13,8 +13,8 @@ from scipy import sparse as sp
 
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.convection import Convection
-from streamhhj.equations.model import Model, State
 from streamhhj.errors import ConvergenceError
+from streamhhj.model import Model, State
 from streamhhj.parallel import total
 from streamhhj.progress import log
 from streamhhj.solver import sparse

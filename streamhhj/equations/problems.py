@@ -16,17 +16,17 @@ from streamhhj.discretisation.loads import force_load
 from streamhhj.discretisation.mass import Mass
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.equations.evolution import Evolution
-from streamhhj.equations.model import Model, System
 from streamhhj.equations.newton import solve_steady
 from streamhhj.errors import InputError
+from streamhhj.flow import Flow
 from streamhhj.mesh import Domain
+from streamhhj.model import Model, System
 from streamhhj.native import kernels
 from streamhhj.parallel import on_root, together
 from streamhhj.problem.conditions import Condition
 from streamhhj.problem.data import Field
 from streamhhj.problem.settings import Solver, checked_degree, positive
 from streamhhj.progress import Stopwatch, log
-from streamhhj.solution.flow import Flow
 from streamhhj.solution.forces import checked_point
 from streamhhj.solution.probes import locate
 from streamhhj.solver import capacity

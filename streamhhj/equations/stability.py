@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from streamhhj.discretisation.basis import Array
-from streamhhj.equations.model import Model
 from streamhhj.errors import ConvergenceError
+from streamhhj.model import Model
 from streamhhj.parallel import total
 from streamhhj.progress import log
 

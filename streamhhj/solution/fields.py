@@ -11,7 +11,7 @@ import numpy as np
 
 from streamhhj.discretisation.basis import Array, legendre, quadrature
 from streamhhj.discretisation.cells import Chunk
-from streamhhj.equations.model import Model, State
+from streamhhj.model import Model, State
 
 
 class Fields:

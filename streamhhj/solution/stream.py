@@ -19,8 +19,8 @@ from streamhhj import elements, forms
 from streamhhj.discretisation.basis import Array, legendre, quadrature, reference_basis
 from streamhhj.discretisation.cells import Chunk
 from streamhhj.discretisation.space import StreamSpace
-from streamhhj.equations.model import Model, State, System
 from streamhhj.errors import ConvergenceError
+from streamhhj.model import Model, State, System
 from streamhhj.parallel import total
 from streamhhj.runtime import jit_options
 from streamhhj.solution.functions import frame_jacobian, from_reference

@@ -17,12 +17,12 @@ from streamhhj import forms
 from streamhhj.discretisation.basis import SIMPLEX, Array, quadrature
 from streamhhj.equations.problems import Stokes
 from streamhhj.errors import InputError
+from streamhhj.flow import Flow
 from streamhhj.mesh import box
 from streamhhj.parallel import total
 from streamhhj.problem.settings import Solver, checked_degree, positive
 from streamhhj.progress import STAGES, peak_memory_mb
 from streamhhj.runtime import jit_options
-from streamhhj.solution.flow import Flow
 from streamhhj.solution.norms import square_integral, velocity_with_gradient
 from streamhhj.solver import capacity
 from streamhhj.verification.table import TABLE_2

@@ -11,8 +11,8 @@ import numpy as np
 from streamhhj import __version__
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.boundaries import Boundary
-from streamhhj.equations.model import Model, State
 from streamhhj.mesh import Domain
+from streamhhj.model import Model, State
 from streamhhj.parallel import total
 from streamhhj.problem.conditions import Kind, Wall
 from streamhhj.problem.data import Field

@@ -38,7 +38,7 @@ def steps(domain, degree=2, petsc=None, **options):
 
 def gmsh(name):
     """Made by `meshes/generate.py NAME --order 1`."""
-    return lambda: read_mesh(Path(__file__).parent / "data" / f"{name}.msh.gz")
+    return lambda: read_mesh(Path(__file__).parents[1] / "data" / f"{name}.msh.gz")
 
 
 MESHES = {

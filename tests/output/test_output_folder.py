@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from mpi4py import MPI
+from ranks import ROOT
 from stand_ins import shuffled_box, stand_in
 
 from streamhhj.errors import InputError
@@ -94,10 +95,10 @@ def test_kill_leaves_earlier_results_and_the_next_run_tidies_up(folder):
     write_results(folder, channel(), {})
     before = contents(folder)
     script = (
-        "import os, sys; from test_output_folder import *; "
+        "import os, sys; sys.path.append('../output'); from test_output_folder import *; "
         "write_results(sys.argv[1], channel(), lambda: os.kill(os.getpid(), signal.SIGKILL))"
     )
-    killed = subprocess.run([sys.executable, "-c", script, folder], cwd=Path(__file__).parent)
+    killed = subprocess.run([sys.executable, "-c", script, folder], cwd=ROOT / "tests/support")
     assert killed.returncode == -signal.SIGKILL
     assert before.items() < contents(folder).items()
     write_results(folder, channel(), {})

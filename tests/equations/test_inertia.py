@@ -232,7 +232,7 @@ def test_bad_checkpoints_are_refused(path):
 def test_a_checkpoint_of_format_1_still_opens():
     """It holds t = 0.1 of this run. Never write it again."""
     evolution = cavity(2, viscosity=0.1).evolve(0.05, 0.2)
-    evolution.restore(Path(__file__).parent / "data" / "checkpoint-1.bin")
+    evolution.restore(Path(__file__).parents[1] / "data" / "checkpoint-1.bin")
     assert evolution.index == 2
     unbroken = last(cavity(2, viscosity=0.1).evolve(0.05, 0.2))
     assert last(evolution).force("top") == pytest.approx(unbroken.force("top"), rel=1e-9)

@@ -19,13 +19,14 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from streamhhj.errors import InputError
+from streamhhj.native.lanes import CELL_LANES as CELL_LANES
+from streamhhj.native.lanes import PATCH_LANES as PATCH_LANES
+from streamhhj.native.lanes import VECTOR_BYTES
 from streamhhj.runtime import cache_directory
-
-CELL_LANES = 8
-PATCH_LANES = 16
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _FLAGS = ["-O2", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-shared"]
+_FLAGS += [f"-DVECTOR_BYTES={VECTOR_BYTES}"]
 _TYPES = {"double": "f8", "float": "f4", "int64_t": "i8", "int32_t": "i4", "int16_t": "i2"}
 
 

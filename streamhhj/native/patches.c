@@ -78,7 +78,7 @@ void factorise_patches(int64_t batches, const int32_t *valence, int64_t sides, i
   patch_i16 *out = (patch_i16 *)factors;
   for (int64_t b = 0; b < batches; b++) {
     const int64_t n = 1 + valence[b] * (size - 1), *start = share_starts + b * PATCH_LANES;
-    memset(a, 0, 64 * lower(n, 0));
+    memset(a, 0, VECTOR_BYTES * lower(n, 0));
     for (int l = 0; l < PATCH_LANES; l++)
       for (int64_t s = start[l]; s < start[l + 1]; s++)
         add_share(shares + 7 * s, sides, size, matrices, l, a);
@@ -105,7 +105,7 @@ void factorise_patches(int64_t batches, const int32_t *valence, int64_t sides, i
 INLINE void forward(int rows, int64_t i, const patch_i16 *factor, const char *ahead,
                     const patch_f32 *scale, const patch_f32 *pivot, patch_f32 *restrict v) {
   patch_f32 sum[4] = {0};
-  for (int64_t j = 0; j < i; j++, ahead += 64) {
+  for (int64_t j = 0; j < i; j++, ahead += VECTOR_BYTES) {
     __builtin_prefetch(ahead, 0, 2);
     UNROLL for (int r = 0; r < rows; r++) sum[r] += ENTRY(i + r, j) * v[j];
   }
@@ -126,7 +126,7 @@ INLINE void backward(int rows, int64_t i, const patch_i16 *factor, const char *a
     solved *= pivot[i + r];
     weight[r] = solved * (1 / UNIT), v[i + r] = solved * scale[i + r];
   }
-  for (int64_t j = i - 1; j >= 0; j--, ahead += 64) {
+  for (int64_t j = i - 1; j >= 0; j--, ahead += VECTOR_BYTES) {
     patch_f32 rest = v[j];
     __builtin_prefetch(ahead, 0, 2);
     UNROLL for (int r = 0; r < rows; r++) rest -= ENTRY(i + r, j) * weight[r];
@@ -142,7 +142,7 @@ INLINE void solve(int64_t batches, const int32_t *valence, int64_t size, const i
   const patch_f32 *scale = (const patch_f32 *)scales;
   const patch_i16 *factor = (const patch_i16 *)factors;
   patch_f32 *restrict v = vectors(most);
-  memset(v, 0, 64 * most);
+  memset(v, 0, VECTOR_BYTES * most);
   for (int64_t b = 0; b < batches; b++, ridges += PATCH_LANES) {
     const int64_t n = 1 + valence[b] * (size - 1), entries = lower(n - 1, 0), odd = n % 4;
     const patch_f32 *pivot = scale + n;
@@ -162,9 +162,9 @@ INLINE void solve(int64_t batches, const int32_t *valence, int64_t size, const i
     }
     const char *ahead = (const char *)(factor + entries);
     for (int64_t i = 0; i < odd; i++) forward(1, i, factor, ahead, scale, pivot, v);
-    for (int64_t i = odd; i < n; ahead += 64 * i, i += 4)
+    for (int64_t i = odd; i < n; ahead += VECTOR_BYTES * i, i += 4)
       forward(4, i, factor, ahead, scale, pivot, v);
-    for (int64_t i = n - 4; i >= odd; ahead += 64 * i, i -= 4)
+    for (int64_t i = n - 4; i >= odd; ahead += VECTOR_BYTES * i, i -= 4)
       backward(4, i, factor, ahead, scale, pivot, v);
     for (int64_t i = odd - 1; i >= 0; i--) backward(1, i, factor, ahead, scale, pivot, v);
     for (int l = 0; l < lanes; l++) y_ridge[ridges[l]] += LANE(v[0], l);

@@ -1,80 +1,89 @@
 """Exchange of the rows of arrays between the rank that owns an entity and those that ghost it."""
 
-from collections.abc import Mapping
+import functools
+import math
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from streamhhj.discretisation.basis import Indices
 
-_TAG = 7301
-
 
 class Halo:
-    """A distributed set of entities: the owned ones first, then the ghosts.
+    """A distributed set of entities: the `owned` ones first, then the ghosts.
 
-    Unlike a DOLFINx vector, it serves arrays of any type and any trailing shape.
+    `ghosts` are the ghosts' global numbers, and `owners` their ranks. A PETSc star forest moves the
+    rows, so the arrays may have any type and trailing shape, and the ghosts' rows may be kept apart
+    from the owned ones. All methods are collective.
     """
 
     def __init__(self, comm: MPI.Intracomm, owned: int, ghosts: Indices, owners: Indices) -> None:
         self.comm, self.owned, self.size = comm, owned, owned + len(ghosts)
-        self.first = comm.scan(owned) - owned
+        firsts = np.cumsum([0, *comm.allgather(owned)])
+        self.first = int(firsts[comm.rank])
         self.numbers = np.concatenate([self.first + np.arange(owned), ghosts]).astype(np.int64)
         self.owners = np.concatenate([np.full(owned, comm.rank), owners]).astype(np.int32)
-        self._ghosts = {int(rank): np.flatnonzero(owners == rank) for rank in np.unique(owners)}
-        requests = [
-            ghosts[self._ghosts[r]] if r in self._ghosts else None for r in range(comm.size)
-        ]
-        self._shared = {
-            rank: wanted - self.first
-            for rank, wanted in enumerate(comm.alltoall(requests))
-            if wanted is not None
-        }
+        self._stars = None
+        if comm.size > 1:
+            ranks = self.owners[owned:]
+            roots = np.column_stack([ranks, self.numbers[owned:] - firsts[ranks]])
+            self._stars = PETSc.SF().create(comm)
+            self._stars.setGraph(owned, None, roots.astype(PETSc.IntType).ravel())
+            self._stars.setUp()
 
     def fetch(self, owned: NDArray) -> NDArray:
-        """The ghosts' rows, from their owners."""
+        """The ghosts' rows, from the `owned` rows of their owners."""
         ghosts = np.empty((self.size - self.owned, *owned.shape[1:]), dtype=owned.dtype)
-        for rows, values in self._exchange(owned, self._shared, self._ghosts):
-            ghosts[rows] = values
+        row_bytes = owned.itemsize * math.prod(owned.shape[1:])
+        if self._stars is not None and row_bytes:
+            row, owned = _row_type(row_bytes), np.ascontiguousarray(owned)
+            self._stars.bcastBegin(row, owned, ghosts, MPI.REPLACE)
+            self._stars.bcastEnd(row, owned, ghosts, MPI.REPLACE)
         return ghosts
 
     def deliver(self, ghosts: NDArray, owned: NDArray) -> None:
-        """Add the ghosts' rows to their owners'."""
-        for rows, values in self._exchange(ghosts, self._ghosts, self._shared):
-            owned[rows] += values
+        """Add the rows `ghosts` to their owners' rows `owned`, in place and in double precision."""
+        width = math.prod(ghosts.shape[1:])
+        if self._stars is None or not width:
+            return
+        in_place = owned.dtype == np.float64 and owned.flags.c_contiguous
+        sums = owned if in_place else owned.astype(np.float64, order="C")
+        row, ghosts = _row_type(8 * width), np.ascontiguousarray(ghosts, dtype=np.float64)
+        self._stars.reduceBegin(row, ghosts, sums, MPI.SUM)
+        self._stars.reduceEnd(row, ghosts, sums, MPI.SUM)
+        if not in_place:
+            owned[...] = sums
 
     def extended(self, owned: NDArray) -> NDArray:
-        """The owned rows followed by the ghosts'."""
+        """A new array of the owned rows, followed by the ghosts'."""
         return np.concatenate([owned, self.fetch(owned)])
 
     def sum(self, values: NDArray) -> NDArray:
-        """Replace each row, in place, by its sum over the ranks."""
+        """Replace each row, owned or ghost, by its sum over the ranks, in place."""
         self.deliver(values[self.owned :], values)
         values[self.owned :] = self.fetch(values)
         return values
 
     def accumulate(self, entities: Indices, values: NDArray | float = 1.0) -> NDArray:
-        """Sum `values` (entities' shape, then any other) into the entities, over all ranks."""
+        """Sum `values` into the entities, over all ranks: (size, trailing...).
+
+        `values` has the shape of the local numbers `entities`, then any trailing shape.
+        """
         trailing = np.shape(values)[entities.ndim :]
-        width = int(np.prod(trailing))
+        width = math.prod(trailing)
         places = entities.reshape(-1, 1).astype(np.int64) * width + np.arange(width)
         weights = np.broadcast_to(values, entities.shape + trailing).ravel()
         sums = np.bincount(places.ravel(), weights, self.size * width).astype(float, copy=False)
         return self.sum(sums.reshape(self.size, *trailing))
 
-    def _exchange(
-        self, values: NDArray, send: Mapping[int, Indices], receive: Mapping[int, Indices]
-    ) -> list[tuple[Indices, NDArray]]:
-        shape = values.shape[1:]
-        inbox = {
-            rank: np.empty((len(rows), *shape), values.dtype) for rank, rows in receive.items()
-        }
-        outbox = {rank: np.ascontiguousarray(values[rows]) for rank, rows in send.items()}
-        requests = [self.comm.Irecv(data, rank, _TAG) for rank, data in inbox.items()]
-        requests += [self.comm.Isend(data, rank, _TAG) for rank, data in outbox.items()]
-        MPI.Request.Waitall(requests)
-        return [(receive[rank], data) for rank, data in inbox.items()]
+
+@functools.cache
+def _row_type(size: int) -> MPI.Datatype:
+    """An MPI type of `size` bytes: doubles if it can be, which PETSc can add as well as copy."""
+    unit = MPI.UNSIGNED_CHAR if size % 8 else MPI.DOUBLE
+    return unit if size == unit.size else unit.Create_contiguous(size // unit.size).Commit()
 
 
 def send_rows(comm: MPI.Comm, destinations: Indices, *arrays: NDArray) -> list[NDArray]:

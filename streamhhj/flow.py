@@ -34,6 +34,7 @@ class Flow:
 
     Attributes:
         time: None for a steady flow.
+        fields: For the package's own use: the polynomials on each cell.
     """
 
     def __init__(
@@ -41,8 +42,8 @@ class Flow:
     ) -> None:
         # `dynamics` stands in for an initial state, which has no pressure or stress of its own.
         self._model, self._state, self.time = model, state, time
-        self._fields = Fields(model, state)
-        self._dynamics = self._fields if dynamics is None else Fields(model, dynamics)
+        self.fields = Fields(model, state)
+        self._dynamics = self.fields if dynamics is None else Fields(model, dynamics)
         self._cells = model.cells
         self._integrals: dict[str, forces.Integrals] = {}
 
@@ -119,7 +120,7 @@ class Flow:
         """Velocity, pressure and in 2D psi. Between cells, the mean of their values."""
         dim, places = self._cells.dim, locate(self._cells, point)
         _ = self._dynamics.pressure
-        samplers = [self._fields.velocity_at, self._dynamics.pressure_at]
+        samplers = [self.fields.velocity_at, self._dynamics.pressure_at]
         samplers += [self._stream.reference_at] if dim == 2 else []
         sums = np.zeros(5)
         for chunk, where in places:
@@ -135,7 +136,7 @@ class Flow:
         if velocity is not None:
             exact = Field("exact velocity", velocity, self._cells.dim, mesh)
             errors["velocity_h1"], errors["velocity_l2"] = norms.velocity_errors(
-                self._fields, exact, time
+                self.fields, exact, time
             )
         if pressure is not None:
             exact = Field("exact pressure", pressure, 1, mesh)

@@ -153,6 +153,7 @@ class Stokes:
                 and (name, options.user) == (system.name, system.options.user)
             ):
                 log.info(f"Assembling {cells.global_count:,} cells at degree {self._degree}")
+                options.warn_of_short_names()
                 self._system = system = None  # to free its memory first
                 self._system = system = System(space, boundaries, mass, name, options)
         # Errors add up over the time steps.

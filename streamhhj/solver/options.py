@@ -48,21 +48,44 @@ class Borrowed:
 
 
 class Options:
-    """The options of one solver. They are in PETSc's database only while a block reads them."""
+    """The options of one solver. They are in PETSc's database only while a block reads them.
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
+    Args:
+        given: Options by their full or short names. PETSc's global database overrides them.
+        prefix: What the name of every block begins with.
+
+    Attributes:
+        user: The given options and those of the database, by their full names.
+    """
+
+    def __init__(self, given: Mapping[str, Any], prefix: str = PREFIX) -> None:
         database = PETSc.Options().getAll()
-        ours = {k: v or True for k, v in database.items() if k.startswith((PREFIX, *BLOCKS))}
-        self.user = {full_name(key): value for key, value in [*given.items(), *ours.items()]}
-        self._unread = {full_name(k) for k, v in given.items() if v is not False} - set(database)
+        self.prefix = prefix
+        self.user = {full_name(key, prefix): value for key, value in given.items()}
+        self._unread = {key for key, value in self.user.items() if value is not False}
+        self._unread -= set(database)
+        self._short_names = [key for key in database if key.startswith(BLOCKS) and prefix == PREFIX]
+        for key, value in database.items():
+            if key.startswith(prefix) or key in self._short_names:
+                self.user[full_name(key, prefix)] = value or True
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self.user.get(PREFIX + name, default)
+        """The user's value of an option, named without the prefix."""
+        return self.user.get(self.prefix + name, default)
+
+    def warn_of_short_names(self) -> None:
+        """Name the options of PETSc's global database that may be meant for another solver."""
+        if self._short_names:
+            log.warning(
+                f"streamhhj takes {', '.join(sorted(self._short_names))} from PETSc's global "
+                f"options. If that is meant, put {PREFIX} in front. If it is for a solver of your "
+                "own, give that one another prefix, or it will change this flow."
+            )
 
     @contextmanager
     def active(self, block: str, defaults: Mapping[str, Any]) -> Iterator[str]:
         """Put a block's options in the database, and yield its prefix."""
-        database, prefix = PETSc.Options(), PREFIX + block
+        database, prefix = PETSc.Options(), self.prefix + block
         chosen = {prefix + key: value for key, value in defaults.items()} | self.user
         present = database.getAll()
         added = [k for k, v in chosen.items() if k.startswith(prefix) and v is not False]
@@ -143,19 +166,19 @@ def release(comm: MPI.Comm) -> None:
     PETSc.garbage_cleanup(comm)
 
 
-def full_name(key: str) -> str:
+def full_name(key: str, prefix: str = PREFIX) -> str:
     """An option's name with its whole prefix."""
     key = key.lstrip("-")
-    if key.startswith(PREFIX):
+    if key.startswith(prefix):
         return key
     if key.startswith(BLOCKS) or key == "ksp_view":
-        return PREFIX + key
+        return prefix + key
     if key.startswith(("ksp_", "pc_")):
-        return PREFIX + "stream_" + key
+        return prefix + "stream_" + key
     if key.startswith("snes_"):
-        return PREFIX + "newton_" + key
+        return prefix + "newton_" + key
     if key.startswith("mat_mumps_"):
-        return PREFIX + "factor_" + key
+        return prefix + "factor_" + key
     raise InputError(
         f"The PETSc option '{key}' belongs to no solver. Begin it with ksp_, pc_, snes_ or one of "
         f"the blocks {', '.join(BLOCKS)}"

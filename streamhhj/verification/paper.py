@@ -126,7 +126,7 @@ def run(
 
 
 def _errors(flow: Flow, viscosity: float, rule: Rule) -> list[float]:
-    fields, (points, weights), squares = flow._fields, rule, np.zeros(4)
+    fields, (points, weights), squares = flow.fields, rule, np.zeros(4)
     cells, basis = fields.cells, fields.basis
     for chunk in cells.chunks(4 * len(points)):
         exact, geometry = Example(cells.positions(chunk, points)), cells.map(chunk, points)

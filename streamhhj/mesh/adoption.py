@@ -7,16 +7,16 @@ import numpy as np
 
 from streamhhj.errors import InputError
 from streamhhj.mesh import checks
-from streamhhj.mesh.build import distribute
-from streamhhj.mesh.domain import Domain
-from streamhhj.mesh.refinement import to_arrays
+from streamhhj.mesh.arrays import Groups, Names
+from streamhhj.mesh.partition import partition
+from streamhhj.mesh.subdivision import to_arrays
 from streamhhj.progress import log
 
 
 def adopt(
     mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags | None, names: Mapping[str, int]
-) -> Domain:
-    """See `Domain.from_meshtags`."""
+) -> tuple[dolfinx.mesh.Mesh, Groups, Names]:
+    """Check the arguments of `Domain.from_meshtags`, and return the domain's attributes."""
     comm, topology, dim = mesh.comm, mesh.topology, mesh.topology.dim
     if topology.cell_name() not in ("triangle", "tetrahedron"):
         raise InputError(
@@ -40,18 +40,18 @@ def adopt(
                 f"The name {name!r} is given to tag {tag}, which no facet has. The tags are "
                 f"{sorted(groups)}."
             )
-    domain = Domain(mesh, groups, {name: (int(tag),) for name, tag in names.items()})
+    named = {name: (int(tag),) for name, tag in names.items()}
 
     if mesh.geometry.dim == dim:
         checks.finite(comm, mesh.geometry.x[: mesh.geometry.index_map().size_local, :dim])
         checks.geometry(mesh)
-        return domain
-    domain = distribute(comm, to_arrays(domain))
+        return mesh, groups, named
+    copy = partition(comm, to_arrays(mesh, groups, named))
     log.warning(
         "The mesh has triangles with three coordinates, so it was copied. Define Functions and "
         "UFL on domain.mesh."
     )
-    return domain
+    return copy
 
 
 def _groups(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> dict[int, np.ndarray]:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
 from streamhhj.mesh import entities, refinement, rows
-from streamhhj.mesh.build import Arrays, distribute
+from streamhhj.mesh.arrays import Arrays
+from streamhhj.mesh.build import distribute
 from streamhhj.mesh.domain import Domain
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
@@ -47,18 +48,20 @@ def box(
     """
     _check(size, cells, perturb)
     refinement.check_options(scale, refine)
-    dim, counts = len(size), np.array(cells)
+    dim = len(size)
     bricks = prod(map(int, cells))
     refinement.check_size(comm, dim, bricks * len(_SIMPLICES[dim]), refine)
 
-    numbers = np.arange(*rows.share(comm, prod(counts + 1)).indices(prod(counts + 1)))
+    counts = np.array(cells, dtype=np.int64)
+    numbers = _my_numbers(comm, prod(counts + 1))
     lattice = _unravel(numbers, counts + 1)  # (points, dim)
     interior = ((lattice > 0) & (lattice < counts)).all(axis=1, keepdims=True)
     shift = perturb * interior * _noise(numbers[:, None] * dim + np.arange(dim))
     points = (lattice + shift) / counts * np.array(size, dtype=np.float64)
 
-    origins = _unravel(np.arange(*rows.share(comm, bricks).indices(bricks)), counts)
-    offsets = (np.array(_SIMPLICES[dim])[:, :, None] >> np.arange(dim)) & 1
+    origins = _unravel(_my_numbers(comm, bricks), counts)  # (bricks, dim)
+    corner_numbers = np.array(_SIMPLICES[dim])  # (cells, vertices)
+    offsets = (corner_numbers[:, :, None] >> np.arange(dim)) & 1
     strides = np.cumprod([1, *(counts[:-1] + 1)])
     simplices = (origins @ strides)[:, None, None] + offsets @ strides  # (bricks, cells, vertices)
 
@@ -87,6 +90,12 @@ def _check(size: Sequence[float], cells: Sequence[int], perturb: float) -> None:
         raise InputError(f"The cells of a box must be whole numbers, 1 or more, not {cells}.")
     if not (isinstance(perturb, Real) and 0 <= perturb < 0.5):
         raise InputError(f"perturb must be at least 0 and below 0.5, not {perturb!r}.")
+
+
+def _my_numbers(comm: MPI.Comm, count: int) -> NDArray[np.int64]:
+    """This rank's even share of the numbers below `count`."""
+    part = rows.share(comm, count)
+    return np.arange(part.start, part.stop)
 
 
 def _unravel(numbers: NDArray[np.int64], shape: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -1,11 +1,16 @@
 """A distributed mesh with its groups of facets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import dolfinx
 import numpy as np
+from dolfinx.io.gmsh import MeshData
 from numpy.typing import NDArray
+
+from streamhhj.errors import InputError
+from streamhhj.mesh.adoption import adopt
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,39 @@ class Domain:
         A plane mesh stored with three coordinates is copied, with a warning:
         Functions and UFL data must then be defined on the domain's `mesh`.
         """
-        from streamhhj.mesh.adoption import adopt  # which builds Domains
+        return cls(*adopt(mesh, tags, names or {}))
 
-        return adopt(mesh, tags, names or {})
+
+def as_domain(given: Any) -> Domain:
+    """The domain that the first argument of a problem stands for. Collective.
+
+    Args:
+        given: A `Domain`, a DOLFINx mesh, a pair of a mesh and its facet tags, or the `MeshData`
+            that the functions of `dolfinx.io.gmsh` return.
+    """
+    if isinstance(given, Domain):
+        return given
+    if isinstance(given, dolfinx.mesh.Mesh):
+        return Domain.from_meshtags(given)
+    if isinstance(given, MeshData):
+        return _from_gmsh(given)
+    if isinstance(given, tuple | list) and len(given) in (1, 2):
+        mesh, tags = given[0], given[1] if len(given) == 2 else None
+        if isinstance(mesh, dolfinx.mesh.Mesh) and isinstance(tags, dolfinx.mesh.MeshTags | None):
+            return Domain.from_meshtags(mesh, tags)
+    raise InputError(
+        f"The domain is a {type(given).__name__}. Give what read_mesh, box or dolfinx.io.gmsh "
+        "returns, a DOLFINx mesh, or a pair of a mesh and its facet tags."
+    )
+
+
+def _from_gmsh(data: MeshData) -> Domain:
+    """As in a Gmsh file, the names that count are those of groups of facets that are not empty."""
+    domain = Domain.from_meshtags(data.mesh, data.facet_tags)
+    facet_dim = data.mesh.topology.dim - 1
+    names = {
+        name: (int(tag),)
+        for name, (dim, tag) in data.physical_groups.items()
+        if name and dim == facet_dim and tag in domain.groups
+    }
+    return replace(domain, names=names)

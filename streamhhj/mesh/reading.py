@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
 from streamhhj.mesh import refinement, rows
-from streamhhj.mesh.build import Arrays, distribute, held_by_root
+from streamhhj.mesh.arrays import Arrays, held_by_root
+from streamhhj.mesh.build import distribute
 from streamhhj.mesh.domain import Domain
 from streamhhj.mesh.formats import medit, text
 from streamhhj.mesh.formats.contents import (

@@ -7,8 +7,9 @@ from mesh_files import COMM, assert_planes, cell_count, grid, plane, volume
 from mpi4py import MPI
 
 from streamhhj import Domain, InputError, box
-from streamhhj.mesh import entities, measures, rows
+from streamhhj.mesh import as_domain, entities, measures, rows
 from streamhhj.mesh.build import from_arrays
+from streamhhj.mesh.components import components
 from streamhhj.mesh.inspection import describe
 from streamhhj.mesh.refinement import refined
 from streamhhj.mesh.topology import Betti, betti_numbers
@@ -217,3 +218,47 @@ def test_description_points_at_a_sliver():
     text = describe(from_arrays(COMM, points, [[0, 1, 2, 3]]))
     assert "1 below 0.1, the worst at (2, 2, 0.01)" in text
     assert "Cavities:   0" in text
+
+
+@parallel
+def test_components_label_the_cells():
+    points, cells = grid(2, 5, [(x, y) for x in (1, 3) for y in range(5)])
+    owners = np.random.default_rng(2).integers(COMM.size, size=len(cells))
+    mesh = from_arrays(COMM, points[:, :2], cells, owners=owners).mesh
+    labels, count = components(mesh, 1, entities.incidence(mesh, 2, 1)[: entities.owned(mesh, 2)])
+    strips = entities.cell_nodes(mesh)[:, :, 0].mean(axis=1) // 2
+    pairs = np.unique(np.vstack(COMM.allgather(np.column_stack([labels, strips]))), axis=0)
+    assert count == 3
+    assert pairs[:, 0].tolist() == sorted(pairs[:, 1]) == [0, 1, 2]
+
+
+@parallel
+@pytest.mark.parametrize("gdim", [2, 3])
+def test_what_dolfinx_takes_from_gmsh_keeps_its_names(gdim):
+    gmsh = pytest.importorskip("gmsh")
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.model.occ.addRectangle(0, 0, 0, 2, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [1], 1, "fluid")
+        gmsh.model.addPhysicalGroup(1, [4], 1, "inlet")
+        gmsh.model.addPhysicalGroup(1, [2], 5)
+        gmsh.model.mesh.generate(2)
+        data = dolfinx.io.gmsh.model_to_mesh(gmsh.model, COMM, 0, gdim=gdim)
+    finally:
+        gmsh.finalize()
+    domain = as_domain(data)
+    assert domain.names == {"inlet": (1,)}
+    assert (domain.mesh is data.mesh) == (gdim == 2)
+    assert_planes(domain, {1: (0, 0), 5: (0, 2)})
+    assert_planes(as_domain((data.mesh, data.facet_tags)), {1: (0, 0), 5: (0, 2)})
+
+
+def test_what_is_no_domain_is_refused():
+    domain = box([1, 1], [1, 1])
+    assert as_domain(domain) is domain
+    assert as_domain(domain.mesh).mesh is domain.mesh
+    for wrong in ("a.msh", (), (domain.mesh, {}), (domain.mesh, None, None)):
+        with pytest.raises(InputError, match="Give what read_mesh"):
+            as_domain(wrong)

@@ -8,6 +8,7 @@ import pytest
 from mesh_files import COMM, grid, msh, plane, shared
 
 from streamhhj import InputError, box, read_mesh
+from streamhhj.mesh import refinement
 from streamhhj.mesh.build import from_arrays
 from streamhhj.mesh.entities import lagrange
 from streamhhj.mesh.formats import others
@@ -163,3 +164,16 @@ def test_a_tangle_between_the_nodes():
 def test_options(options, cause):
     with pytest.raises(InputError, match=cause):
         box(**{"size": [1, 1], "cells": [2, 2], **options})
+
+
+@pytest.mark.parametrize(("cells", "refine"), [([4, 2], 11), ([8000, 8000], 0), ([2, 2, 1], 7)])
+def test_a_mesh_that_cannot_fit_is_refused_before_it_is_built(monkeypatch, cells, refine):
+    monkeypatch.setattr(refinement, "memory_limit", lambda: 16e9)
+    with pytest.raises(InputError, match=r"needs at least .* GB of memory on a node that has 16"):
+        box([1] * len(cells), cells, refine=refine)
+
+
+def test_a_file_refined_beyond_the_memory_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(refinement, "memory_limit", lambda: 16e9)
+    with pytest.raises(InputError, match=r"75,497,472 cells \(18 with refine = 11\)"):
+        read_mesh(shared(tmp_path, "a.msh", SOUND), refine=11)

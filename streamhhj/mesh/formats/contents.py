@@ -9,7 +9,7 @@ from dolfinx.cpp.io import perm_vtk
 from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
-from streamhhj.mesh.build import Arrays, order_of
+from streamhhj.mesh.arrays import Arrays, order_of
 from streamhhj.progress import log
 
 SIMPLICES = ("vertex", "line", "triangle", "tetra")

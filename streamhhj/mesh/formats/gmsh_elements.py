@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
 from streamhhj.mesh import entities, rows
-from streamhhj.mesh.build import order_of
+from streamhhj.mesh.arrays import order_of
 from streamhhj.mesh.formats.contents import SIMPLICES
 
 _VERTICES = {

@@ -6,24 +6,22 @@ compiler and the processor's features, so unlike nodes can share one cache.
 
 import ctypes
 import functools
-import hashlib
 import os
-import platform
 import re
 import shlex
 import subprocess
-import tempfile
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from streamhhj import cache
 from streamhhj.errors import InputError
 from streamhhj.native.lanes import CELL_LANES as CELL_LANES
 from streamhhj.native.lanes import PATCH_LANES as PATCH_LANES
 from streamhhj.native.lanes import VECTOR_BYTES
-from streamhhj.runtime import cache_directory
 
+_LIBRARY = "kernels.so"
 _SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _FLAGS = ["-O2", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-shared"]
 _FLAGS += [f"-DVECTOR_BYTES={VECTOR_BYTES}"]
@@ -34,14 +32,10 @@ _TYPES = {"double": "f8", "float": "f4", "int64_t": "i8", "int32_t": "i4", "int1
 def kernels() -> ctypes.CDLL:
     """The library. Its functions take integers and C-ordered arrays, whose types are checked."""
     source = "".join(path.read_text() for path in _SOURCES)
-    compiler = shlex.split(os.environ.get("CC", "cc"))
-    key = hashlib.sha256(repr((source, compiler, _FLAGS, _processor())).encode()).hexdigest()
-    path = cache_directory() / f"kernels-{key[:20]}.so"
-    try:
-        library = ctypes.CDLL(str(path))
-    except OSError:
-        _compile(compiler, path)
-        library = ctypes.CDLL(str(path))
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    entry = cache.entry_name("kernels", source, _FLAGS)
+    folder = cache.find_or_build(entry, functools.partial(_compile, compiler))
+    library = ctypes.CDLL(str(folder / _LIBRARY))
     for result, name, parameters in re.findall(r"^(void|int64_t) (\w+)\(([^)]*)\)", source, re.M):
         function = getattr(library, name)
         function.restype = None if result == "void" else ctypes.c_int64
@@ -63,27 +57,19 @@ def _argument(declaration: str) -> type:
     return np.ctypeslib.ndpointer(_TYPES[declaration.replace("const", "").split()[0]], flags="C")
 
 
-def _processor() -> str:
-    info = Path("/proc/cpuinfo")
-    features = re.search(r"^(flags|Features).*", info.read_text() if info.exists() else "", re.M)
-    return platform.machine() + (features[0] if features else platform.node())
-
-
-def _compile(compiler: list[str], path: Path) -> None:
+def _compile(compiler: list[str], folder: Path) -> None:
+    """Build the library in the folder, tuned to this processor if the compiler knows how."""
     files = [str(source) for source in _SOURCES if source.suffix == ".c"]
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        built = Path(folder, path.name)
-        for tuning in (["-march=native"], ["-mcpu=native"], []):
-            command = [*compiler, *_FLAGS, *tuning, *files, "-o", str(built), "-lm"]
-            try:
-                run = subprocess.run(command, capture_output=True, text=True)
-            except OSError as error:
-                reason = str(error)
-                break
-            if run.returncode == 0:
-                built.replace(path)
-                return
-            reason = run.stderr.strip()[-300:]
+    for tuning in (["-march=native"], ["-mcpu=native"], []):
+        command = [*compiler, *_FLAGS, *tuning, *files, "-o", str(folder / _LIBRARY), "-lm"]
+        try:
+            run = subprocess.run(command, capture_output=True, text=True)
+        except OSError as error:
+            reason = str(error)
+            break
+        if run.returncode == 0:
+            return
+        reason = run.stderr.strip()[-300:]
     raise InputError(
         f"The C compiler '{shlex.join(compiler)}' could not build the solver's kernels: {reason}. "
         "Install GCC 9 or later, or Clang, or name one in the environment variable CC."

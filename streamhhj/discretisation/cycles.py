@@ -1,13 +1,10 @@
 """The divergence-free fields that are no curl: round holes and handles, and between openings.
 
-Each facet outside the spanning forest closes one cycle of the dual graph, and the curl of a free
-ridge's function is a sum of such cycles. So the missing fields correspond to the solutions z of
-
-    sum of +-z over the facets at a ridge = 0 for every free ridge,   z = 0 on the forest.
-
-Where a ridge has one unknown facet left, that z is zero. Peeling those off, in parallel, leaves
-only the *cuts*, surfaces across the handles; on a simple domain it leaves nothing. Rank 0
-eliminates among the cuts exactly. Each free unknown of that elimination gives one cycle.
+There are as many as there are independent cuts z that vanish on the spanning forest (see
+`sheets`). Each rank peels its facets and joins the rest into sheets; on a simple domain none is
+left. Only the distinct equations between sheets, a few for each handle, go to rank 0, which
+eliminates among them exactly. Each sheet that stays free gives one cycle: a unit flux through its
+leader, carried back along the trees.
 """
 
 import functools
@@ -18,136 +15,171 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from streamhhj.discretisation import sheets
 from streamhhj.discretisation.basis import Array, Indices
+from streamhhj.discretisation.cells import Cells
 from streamhhj.discretisation.forest import Forest
-from streamhhj.native import kernels
+from streamhhj.discretisation.halo import send_rows
 
-Combination = dict[int, float]
+type Combination = dict[int, float]  # the weight of each unknown
+type Equation = tuple[tuple[int, float], ...]  # the same, sorted
+type Steps = tuple[Indices, Indices, Array]  # facets, the cycle through each, and its flux there
 
 
 class Cycles:
+    """The `count` cycles of a mesh whose `passable` facets may carry a flux."""
+
     def __init__(
         self, forest: Forest, passable: NDArray[np.bool_], free_ridges: NDArray[np.bool_]
     ) -> None:
         self.forest = forest
         cells, comm = forest.cells, forest.cells.comm
-        self._cut_facets = _peel(forest, passable, free_ridges)
-        ridges = cells.facet_ridges[self._cut_facets]
-        ridges = np.where(free_ridges[ridges], cells.ridge_halo.numbers[ridges], -1)
-        parts = comm.gather((cells.facet_halo.numbers[self._cut_facets], ridges))
+        cut = sheets.peel(cells, passable & ~forest.tree_facets(), free_ridges)
+        self._sheets = sheets.join(cells, cut, np.arange(cells.facet_halo.owned), free_ridges)
+        self._first_sheet = comm.scan(self._sheets.count) - self._sheets.count
+        equations = comm.gather(_equations(cells, self._sheets, self._first_sheet, free_ridges))
+        leaders = comm.gather(cells.facet_halo.numbers[self._sheets.leaders])
         generators = None
-        if parts is not None:
-            numbers, ridges = map(np.concatenate, zip(*parts, strict=True))
-            self._ends = np.cumsum([len(part[0]) for part in parts])
-            self._solved = _eliminate(ridges, cells.simplex.ridge_signs)
-            self._free = np.setdiff1d(np.arange(len(numbers)), list(self._solved))
-            generators = numbers[self._free]
+        if equations is not None and leaders is not None:
+            self._solved = _eliminate(sorted(set().union(*equations)))
+            self._free = np.setdiff1d(np.arange(sum(map(len, leaders))), list(self._solved))
+            generators = np.concatenate(leaders)[self._free]
         self._generators = comm.bcast(generators)
         self.count = len(self._generators)
 
     @functools.cached_property
     def fluxes(self) -> sparse.csr_array:
-        """(facets, count): a unit flux through each generator, carried back along the trees."""
-        forest, cells = self.forest, self.forest.cells
-        sides, outward = cells.dim + 1, cells.outward.ravel()
-        numbering = cells.mesh.topology.index_map(cells.dim - 1)
-        empty = np.zeros(0, dtype=np.int64)
-        entries = [(empty, empty, empty)]
-        numbers, cycle, flux = self._generators, np.arange(self.count), np.ones(self.count)
-        while len(numbers):
-            facets = numbering.global_to_local(numbers)
-            facets, cycle, flux = (a[facets >= 0] for a in (facets, cycle, flux))
-            entries.append((facets, cycle, flux))
-            walker, end = np.nonzero(forest.ends[facets] >= 0)
-            slots = forest.ends[facets[walker], end]
-            onward = forest.parent[slots // sides] != slots % sides
-            slots, walker = slots[onward], walker[onward]
-            here, cycle, excess = slots // sides, cycle[walker], outward[slots] * flux[walker]
-            leaving = [(empty, empty, empty)]
-            while len(here):
-                here, cycle, excess = (a[forest.parent[here] >= 0] for a in (here, cycle, excess))
-                up = forest.parent[here]
-                facets, flux = cells.facets[here, up], -cells.outward[here, up] * excess
-                here = forest.neighbours[here, up]
-                stay = here >= 0
-                entries.append((facets[stay], cycle[stay], flux[stay]))
-                leaving.append((cells.facet_halo.numbers[facets[~stay]], cycle[~stay], flux[~stay]))
-                here, cycle, excess = here[stay], cycle[stay], excess[stay]
-            numbers, cycle, flux = (
-                np.concatenate(cells.comm.allgather(np.concatenate(column)))
-                for column in zip(*leaving, strict=True)
+        """(facets, count): a unit flux through each generator, carried back along the trees.
+
+        The paths are long and overlap. They suit a factorisation, but not an iteration.
+        """
+        cells = self.forest.cells
+        numbers = cells.facet_halo.numbers
+        by_number = np.argsort(numbers)
+        entries = [_no_steps()]
+        arriving, cycle, flux = self._generators, np.arange(self.count), np.ones(self.count)
+        while len(arriving):
+            here = np.isin(arriving, numbers)
+            facets = by_number[np.searchsorted(numbers, arriving[here], sorter=by_number)]
+            start = facets, cycle[here], flux[here]
+            inside, (facets, cycle, flux) = _walk(self.forest, start)
+            entries += [start, inside]
+            arriving, cycle, flux = (
+                np.concatenate(cells.comm.allgather(column))
+                for column in (numbers[facets], cycle, flux)
             )
-        facets, cycle, flux = map(np.concatenate, zip(*entries, strict=True))
-        shape = cells.facet_halo.size, self.count
-        matrix = sparse.csr_array((flux.astype(float), (facets, cycle)), shape=shape)
+        facets, cycle, flux = _joined(entries)
+        matrix = sparse.csr_array((flux, (facets, cycle)), shape=(len(numbers), self.count))
         matrix.eliminate_zeros()
         return matrix
 
-    def cuts(self) -> sparse.csc_array:
-        """(owned facets, count): the solutions z, each a signed surface that one cycle crosses."""
-        cells, parts = self.forest.cells, None
-        if cells.comm.rank == 0:
-            values = {int(facet): {cycle: 1.0} for cycle, facet in enumerate(self._free)}
-            for facet, terms in reversed(self._solved.items()):
-                values[facet] = {}
-                for other, weight in terms.items():
-                    _add(values[facet], weight, values[other])
-            parts = [
-                [values[facet] for facet in members]
-                for members in np.split(np.arange(self._ends[-1]), self._ends[:-1])
-            ]
-        rows = cells.comm.scatter(parts)
-        facets = np.repeat(self._cut_facets, [len(row) for row in rows])
-        cycles = np.array([cycle for row in rows for cycle in row], dtype=int)
-        weights = np.array([weight for row in rows for weight in row.values()], dtype=float)
-        shape = cells.facet_halo.owned, self.count
-        return sparse.csc_array((weights, (facets, cycles)), shape=shape)
+    def cuts(self) -> Array:
+        """(facets, count), dense: the cuts z, each a signed surface that one cycle crosses."""
+        halo, weights = self.forest.cells.facet_halo, None
+        if halo.comm.rank == 0:
+            weights = np.zeros((len(self._free) + len(self._solved), self.count))
+            weights[self._free] = np.eye(self.count)
+            for sheet, terms in reversed(self._solved.items()):
+                weights[sheet] = sum(weight * weights[other] for other, weight in terms.items())
+        own = halo.comm.bcast(weights)[self._first_sheet + self._sheets.sheet]
+        cuts = np.zeros((halo.owned, self.count))
+        cuts[self._sheets.facets] = self._sheets.signs[:, None] * own
+        return halo.extended(cuts)
 
 
-def _peel(forest: Forest, passable: NDArray[np.bool_], free_ridges: NDArray[np.bool_]) -> Indices:
-    """The owned facets whose z the ridges do not force to zero one by one."""
-    cells = forest.cells
-    owned = cells.facet_halo.owned
-    alive = (passable & ~forest.tree_facets())[:owned].astype(np.int32)
-    while True:
-        left = cells.ridge_halo.accumulate(cells.facet_ridges[:owned][alive > 0])
-        left = np.where(free_ridges, left, -1).astype(np.int32)
-        struck = kernels().peel(owned, len(left), cells.dim, cells.facet_ridges, left, alive)
-        if not cells.comm.allreduce(struck):
-            return np.flatnonzero(alive)
+def _walk(forest: Forest, start: Steps) -> tuple[Steps, Steps]:
+    """Carry the fluxes `start` towards the roots: the steps on this rank, and those that leave."""
+    cells, graph = forest.cells, forest.graph
+    facets, cycle, flux = start
+    walker, end = np.nonzero(graph.slots[facets] >= 0)
+    cell, side = np.divmod(graph.slots[facets[walker], end], graph.sides)
+    onward = forest.parent[cell] != side  # a flux never goes down a tree
+    cell, side, walker = cell[onward], side[onward], walker[onward]
+    cycle, outflow = cycle[walker], cells.outward[cell, side] * flux[walker]
+
+    inside, leaving = [_no_steps()], [_no_steps()]
+    while len(cell):
+        has_parent = forest.parent[cell] >= 0
+        cell, cycle, outflow = cell[has_parent], cycle[has_parent], outflow[has_parent]
+        up = forest.parent[cell]
+        facets, flux = cells.facets[cell, up], -cells.outward[cell, up] * outflow
+        cell = graph.neighbours[cell, up]
+        stays = cell >= 0
+        inside.append((facets[stays], cycle[stays], flux[stays]))
+        leaving.append((facets[~stays], cycle[~stays], flux[~stays]))
+        cell, cycle, outflow = cell[stays], cycle[stays], outflow[stays]
+    return _joined(inside), _joined(leaving)
 
 
-def _eliminate(ridges: Indices, signs: Array) -> dict[int, Combination]:
-    """Sparse Gaussian elimination, shortest equation first: each facet in terms of later ones."""
-    equations: dict[int, Combination] = defaultdict(dict)
-    uses: list[set[int]] = []
-    for facet, around in enumerate(ridges.tolist()):
-        uses.append({ridge for ridge in around if ridge >= 0})
-        for ridge, sign in zip(around, signs.tolist(), strict=True):
-            if ridge >= 0:
-                equations[ridge][facet] = sign
-    queue = sorted((len(terms), ridge) for ridge, terms in equations.items())
+def _no_steps() -> Steps:
+    return np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0)
+
+
+def _joined(parts: list[Steps]) -> Steps:
+    facets, cycle, flux = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return facets, cycle, flux
+
+
+def _equations(
+    cells: Cells, own: sheets.Sheets, first_sheet: int, free_ridges: NDArray[np.bool_]
+) -> set[Equation]:
+    """The distinct equations of this rank's free ridges, in the sheets' global numbers."""
+    halo = cells.ridge_halo
+    member, corner = np.nonzero(free_ridges[cells.facet_ridges[own.facets]])
+    ridges = cells.facet_ridges[own.facets[member], corner]
+    ridges, sheet, weights = send_rows(
+        cells.comm,
+        halo.owners[ridges],
+        halo.numbers[ridges],
+        first_sheet + own.sheet[member],
+        own.signs[member] * cells.simplex.ridge_signs[corner],
+    )
+    shape = halo.owned, cells.comm.allreduce(own.count)
+    matrix = sparse.csr_array((weights, (ridges - halo.first, sheet)), shape=shape)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    equations = set()
+    for ridge in np.flatnonzero(np.diff(matrix.indptr)):
+        row = slice(*matrix.indptr[ridge : ridge + 2])
+        scaled = matrix.data[row] / matrix.data[row.start]
+        equations.add(tuple(zip(matrix.indices[row].tolist(), scaled.tolist(), strict=True)))
+    return equations
+
+
+def _eliminate(given: list[Equation]) -> dict[int, Combination]:
+    """Sparse Gaussian elimination, shortest equation first: each pivot in terms of later ones."""
+    equations = {number: dict(terms) for number, terms in enumerate(given)}
+    uses: dict[int, set[int]] = defaultdict(set)  # the equations that hold each unknown
+    for number, terms in equations.items():
+        for unknown in terms:
+            uses[unknown].add(number)
+    queue = sorted((len(terms), number) for number, terms in equations.items())
     solved = {}
     while queue:
-        length, ridge = heapq.heappop(queue)
-        if not length or length != len(equations.get(ridge, ())):
+        length, number = heapq.heappop(queue)
+        outdated = length != len(equations.get(number, ()))
+        if outdated or not length:
             continue
-        terms = equations.pop(ridge)
-        for facet in terms:
-            uses[facet].discard(ridge)
-        pivot = min(terms, key=lambda facet: len(uses[facet]))
+        terms = equations.pop(number)
+        for unknown in terms:
+            uses[unknown].discard(number)
+        pivot = min(terms, key=lambda unknown: len(uses[unknown]))
         weight = terms.pop(pivot)
-        solved[pivot] = {facet: -value / weight for facet, value in terms.items()}
+        solved[pivot] = {unknown: -value / weight for unknown, value in terms.items()}
         for other in uses[pivot]:
             equation = equations[other]
             _add(equation, equation.pop(pivot), solved[pivot])
-            for facet in terms:
-                (uses[facet].add if facet in equation else uses[facet].discard)(other)
+            for unknown in terms:
+                if unknown in equation:
+                    uses[unknown].add(other)
+                else:
+                    uses[unknown].discard(other)
             heapq.heappush(queue, (len(equation), other))
     return solved
 
 
 def _add(target: Combination, weight: float, terms: Combination) -> None:
+    """target += weight * terms, without the entries that cancel."""
     for key, value in terms.items():
         target[key] = target.get(key, 0.0) + weight * value
         if abs(target[key]) < 1e-9:

@@ -2,32 +2,37 @@
  * towards the root of its tree, or -1; `outward` is the sign of each side's flux out of the cell. */
 #include "lanes.h"
 
-/* Breadth-first search from the `count` cells in `queue`, through cells whose component is
- * negative. Returns how many cells the queue then holds. */
-int64_t flood(int64_t count, int32_t *queue, int64_t sides, const int32_t *neighbours,
-              int64_t label, int32_t *component, int32_t *parent) {
-  for (int64_t i = 0; i < count; i++) component[queue[i]] = label;
-  for (int64_t i = 0; i < count; i++)
-    for (int64_t side = 0; side < sides; side++) {
-      const int32_t cell = neighbours[queue[i] * sides + side];
-      if (cell < 0 || component[cell] >= 0) continue;
-      component[cell] = label, queue[count++] = cell;
-      for (int64_t back = 0; back < sides; back++)
-        if (neighbours[cell * sides + back] == queue[i]) parent[cell] = back;
-    }
-  return count;
+/* Pick well-spread seeds. Each cell of `order` that no earlier seed covers becomes one, and covers
+ * the `reach` cells nearest to it. Returns the number of `seeds`. */
+int64_t spread_seeds(int64_t count, const int32_t *order, int64_t sides, const int32_t *neighbours,
+                     const int32_t *reach, int32_t *seeds) {
+  int32_t *covered_by = calloc(2 * count + 1, sizeof(int32_t)), *queue = covered_by + count;
+  int64_t found = 0;
+  for (int64_t i = 0; i < count; i++) {
+    const int32_t seed = order[i];
+    if (covered_by[seed]) continue;
+    seeds[found++] = seed;
+    queue[0] = seed, covered_by[seed] = found;
+    for (int64_t head = 0, tail = 1; head < tail && tail < reach[seed]; head++)
+      for (int64_t side = 0; side < sides; side++) {
+        const int32_t cell = neighbours[queue[head] * sides + side];
+        if (cell >= 0 && covered_by[cell] != found) queue[tail++] = cell, covered_by[cell] = found;
+      }
+  }
+  free(covered_by);
+  return found;
 }
 
-/* From the leaves up: change the flux to each cell's parent so that the cell's fluxes balance. */
+/* From the leaves up: change the flux to each cell's parent so that `source` leaves the cell. */
 void balance(int64_t count, const int32_t *order, int64_t sides, const int32_t *facets,
-             const double *outward, const int32_t *parent, double *flux) {
+             const double *outward, const int32_t *parent, double *flux, const double *source) {
   for (int64_t i = count - 1; i >= 0; i--) {
     const int64_t at = order[i] * sides, up = parent[order[i]];
-    double others = 0;
+    double missing = source[order[i]];
     if (up < 0) continue;
     for (int64_t side = 0; side < sides; side++)
-      if (side != up) others += outward[at + side] * flux[facets[at + side]];
-    flux[facets[at + up]] = -outward[at + up] * others;
+      if (side != up) missing -= outward[at + side] * flux[facets[at + side]];
+    flux[facets[at + up]] = outward[at + up] * missing;
   }
 }
 

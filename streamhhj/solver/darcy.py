@@ -45,7 +45,7 @@ class Darcy:
         cells, cuts = self.cells, self.space.cycles.cuts()
         fluxes = np.empty((cuts.shape[1], cells.facet_halo.size))
         for cycle, flux in enumerate(fluxes):
-            cut = cells.facet_halo.extended(cuts[:, [cycle]].toarray()[:, 0])
+            cut = cuts[:, cycle]
             jump = cut / cells.sharing.clip(1)
             driven = np.einsum("cij,cj->ci", self._stiffness, cells.outward * jump[cells.facets])
             flux[:] = self.space.forest.balanced(self._flux(driven, 0.0) * self.space.passable)

@@ -9,9 +9,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
-from streamhhj.mesh import entities, rows
+from streamhhj.mesh import entities, maps, rows
+from streamhhj.mesh.seams import warn_of_seams
 from streamhhj.parallel import together
-from streamhhj.progress import log
 
 # A cell is flat if its height is below this fraction of its longest edge.
 FLATNESS = 1e-12
@@ -48,7 +48,8 @@ def connections(comm: MPI.Comm, cells: NDArray[np.int64], points: NDArray[np.flo
     def refuse(faulty: NDArray[np.int64], message: str) -> None:
         faulty = np.unique(faulty, axis=0)
         ends = np.cumsum(comm.allgather(len(points)))
-        nodes = rows.send(comm, faulty[:, :1], np.searchsorted(ends, faulty[:, 0], side="right"))
+        holders = np.searchsorted(ends, faulty[:, 0], side="right")
+        nodes = rows.send(comm, faulty[:, :1], holders)
         _refuse(comm, points[nodes[:, 0] - first], message)
 
     cells = np.sort(cells, axis=1)
@@ -81,7 +82,8 @@ def geometry(mesh: dolfinx.mesh.Mesh) -> None:
     # Far from the origin, the rounding of the coordinates gives a flat cell some height.
     rounding = 4 * np.finfo(float).eps * np.abs(corners).max(axis=(1, 2), initial=0)
     largest_facet = entities.facet_sizes(corners / length[:, None, None]).max(axis=1, initial=0)
-    flat = np.abs(determinant) * length <= (FLATNESS * length + rounding) * largest_facet
+    least_volume = (FLATNESS + rounding / length) * largest_facet
+    flat = np.abs(determinant) <= least_volume
     _refuse(
         mesh.comm,
         corners[flat].mean(axis=1),
@@ -90,24 +92,27 @@ def geometry(mesh: dolfinx.mesh.Mesh) -> None:
     )
     if nodes.shape[1] > dim + 1:
         scaled = (nodes - nodes[:, :1]) / length[:, None, None]
+        tangled = _tangled(entities.geometry_element(mesh), scaled, determinant)
         _refuse(
             mesh.comm,
-            corners[_tangled(entities.geometry_element(mesh), scaled, determinant)].mean(axis=1),
+            corners[tangled].mean(axis=1),
             "The mesh has {count} tangled curved cell(s), whose Jacobian changes sign, one at "
             "{place}. Refine the mesh there, or untangle it (in Gmsh, Mesh.HighOrderOptimize).",
         )
     _folds(mesh)
-    _seams(mesh)
+    warn_of_seams(mesh)
 
 
 @cache
 def _bernstein(dim: int, degree: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """A lattice, and the matrix from a polynomial's values there to its Bernstein coefficients."""
     points = entities.lattice(dim, degree)
-    barycentric = np.column_stack([1 - points.sum(axis=1), points])
+    barycentric = maps.barycentric(points)
     powers = np.rint(barycentric * degree).astype(int)
-    weights = factorial(degree) / np.vectorize(factorial, otypes=[float])(powers).prod(axis=1)
-    return points, np.linalg.inv(weights * (barycentric[:, None] ** powers).prod(axis=2))
+    factorials = np.array([factorial(n) for n in range(degree + 1)], dtype=float)
+    multinomials = factorials[degree] / factorials[powers].prod(axis=1)
+    monomials = (barycentric[:, None] ** powers).prod(axis=2)  # (points, polynomials)
+    return points, np.linalg.inv(multinomials * monomials)
 
 
 def _tangled(
@@ -121,12 +126,11 @@ def _tangled(
     degree = dim * (element.degree - 1)
 
     def lowest(cells: NDArray, points: NDArray, transform: NDArray | None = None) -> NDArray:
-        gradients = element.tabulate(1, points)[1:, :, :, 0]  # (dim, points, nodes)
         step = max(1, CHUNK_BYTES // (8 * dim * dim * len(points)))
         result = np.empty(len(cells))
         for start in range(0, len(cells), step):
             chunk = cells[start : start + step]
-            jacobians = np.einsum("jpn,cni->cpij", gradients, nodes[chunk], optimize=True)
+            jacobians = maps.jacobians(element, nodes[chunk], points)
             values = np.linalg.det(jacobians) / sign[chunk, None]
             values = values if transform is None else values @ transform.T
             result[start : start + step] = values.min(axis=1)
@@ -157,22 +161,6 @@ def _folds(mesh: dolfinx.mesh.Mesh) -> None:
         "The mesh is folded: cells overlap across {count} facet(s), one at {place}. Mesh again, "
         "or move the vertices less.",
     )
-
-
-def _seams(mesh: dolfinx.mesh.Mesh) -> None:
-    """Warn of boundary facets that coincide: a thin plate, or parts that were never joined."""
-    comm, dim = mesh.comm, mesh.topology.dim
-    vertices = entities.incidence(mesh, dim - 1, 0)[entities.boundary_facets(mesh)]
-    centres = entities.vertex_points(mesh)[vertices].mean(axis=1)
-    unit = 2.0**-30 * comm.allreduce(np.abs(centres).max(initial=0), op=MPI.MAX)
-    met = rows.meet(comm, np.rint(centres / unit).astype(np.int64))
-    count, place = entities.first_place(comm, met[rows.multiplicity(met) > 1] * unit)
-    if count:
-        log.warning(
-            f"{count // 2} pair(s) of boundary facets coincide, one at {place}. They are boundary, "
-            "as a thin plate is. If fluid should pass there, merge the duplicate nodes (in Gmsh, "
-            "Coherence or BooleanFragments)."
-        )
 
 
 def _refuse(comm: MPI.Comm, places: NDArray[np.float64], message: str) -> None:

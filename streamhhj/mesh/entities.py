@@ -1,5 +1,6 @@
 """Arrays that describe the local entities of a DOLFINx mesh."""
 
+from math import comb
 from typing import Any
 
 import basix
@@ -40,7 +41,7 @@ def facet_corners(dim: int) -> NDArray[np.int64]:
 def incidence(mesh: dolfinx.mesh.Mesh, source: int, target: int) -> NDArray[np.int32]:
     """The entities of dimension `target` in each of the higher dimension `source`. Collective."""
     mesh.topology.create_connectivity(source, target)
-    width = len(basix.cell.sub_entity_connectivity(SIMPLEX[mesh.topology.dim])[source][0][target])
+    width = comb(source + 1, target + 1)
     return mesh.topology.connectivity(source, target).array.reshape(-1, width)
 
 
@@ -49,10 +50,10 @@ def owned(mesh: dolfinx.mesh.Mesh, dim: int) -> int:
     return mesh.topology.index_map(dim).size_local
 
 
-def cell_nodes(mesh: dolfinx.mesh.Mesh) -> NDArray[np.float64]:
-    """The nodes of the owned cells, vertices first: (cells, nodes, gdim)."""
-    cells = mesh.geometry.dofmaps[0][: owned(mesh, mesh.topology.dim)]
-    return mesh.geometry.x[:, : mesh.geometry.dim][cells]
+def cell_nodes(mesh: dolfinx.mesh.Mesh, cells: NDArray | None = None) -> NDArray[np.float64]:
+    """The nodes of those cells, or of all owned ones, vertices first: (cells, nodes, gdim)."""
+    chosen = slice(owned(mesh, mesh.topology.dim)) if cells is None else cells
+    return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0][chosen]]
 
 
 def vertex_nodes(mesh: dolfinx.mesh.Mesh) -> NDArray[np.int32]:
@@ -107,5 +108,6 @@ def first_place(comm: MPI.Comm, places: NDArray[np.float64]) -> tuple[int, str]:
     count = comm.allreduce(len(places))
     if count == 0:
         return 0, ""
-    candidates = np.vstack(comm.allgather(places[np.lexsort(places.T)[:1]]))
+    first_here = places[np.lexsort(places.T)[:1]]
+    candidates = np.vstack(comm.allgather(first_here))
     return count, position(candidates[np.lexsort(candidates.T)[0]])

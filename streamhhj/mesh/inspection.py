@@ -33,8 +33,9 @@ def _summary(domain: Domain, whole: measures.Extent) -> Iterator[tuple[str, str]
 
     corners = entities.cell_nodes(mesh)[:, : dim + 1]
     lengths, quality = measures.edge_lengths(corners), measures.quality(corners)
-    shortest, worst = total(comm, [lengths.min(initial=np.inf), quality.min(initial=1)], MPI.MIN)
+    shortest = comm.allreduce(lengths.min(initial=np.inf), op=MPI.MIN)
     longest = comm.allreduce(lengths.max(initial=0), op=MPI.MAX)
+    worst = comm.allreduce(quality.min(initial=1), op=MPI.MIN)
     summed, poor = total(comm, [quality.sum(), np.sum(quality < POOR_QUALITY)])
     yield "Edges", f"{shortest:.4g} to {longest:.4g} long"
     yield "Quality", f"{worst:.3g} at worst, {summed / whole.count:.3g} on average (1 is regular)"
@@ -81,9 +82,11 @@ def _overlaps(domain: Domain) -> Iterator[str]:
     mesh, tags = domain.mesh, sorted(domain.groups)
     count = entities.owned(mesh, mesh.topology.dim - 1)
     groups = [domain.groups[tag][domain.groups[tag] < count] for tag in tags]
-    repeated = np.bincount(np.concatenate([np.empty(0, dtype=np.int32), *groups])) > 1
-    member = np.array([np.isin(np.flatnonzero(repeated), group) for group in groups], dtype=float)
-    member = member.reshape(len(tags), repeated.sum())
+    memberships = np.bincount(np.concatenate([np.empty(0, dtype=np.int32), *groups]))
+    repeated = np.flatnonzero(memberships > 1)
+    member = np.zeros((len(tags), len(repeated)))
+    for row, group in enumerate(groups):
+        member[row] = np.isin(repeated, group)
     shared = np.triu(total(mesh.comm, member @ member.T), 1)  # (tags, tags)
     for first, second in np.argwhere(shared):
         yield f"Tags {tags[first]} and {tags[second]} share {shared[first, second]:.0f} facet(s)."

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from streamhhj.mesh import entities
+from streamhhj.mesh import entities, maps
 from streamhhj.parallel import total
 
 CHUNK = 4096
@@ -45,20 +45,23 @@ def _extent(mesh: dolfinx.mesh.Mesh, dim: int, cells_by_entity: list[NDArray]) -
     shape = basix.cell.subentity_types(element.cell_type)[dim][0]
     exactness = 1 if element.degree == 1 else (gdim + 1) * element.degree
     points, weights = map(np.asarray, basix.make_quadrature(shape, exactness))
+    reference_vertices = basix.geometry(element.cell_type)
+    reference_entities = basix.topology(element.cell_type)[dim]
     moments = np.zeros(1 + gdim)
     low, high = np.full(gdim, np.inf), np.full(gdim, -np.inf)
     for entity, cells in enumerate(cells_by_entity):
-        vertices = basix.geometry(element.cell_type)[basix.topology(element.cell_type)[dim][entity]]
-        axes = vertices[1:] - vertices[0]
-        closure = element.entity_closure_dofs[dim][entity]
-        table = element.tabulate(1, vertices[0] + points @ axes)[:, :, closure, 0]
-        gradients = np.einsum("aj,jpn->pan", axes, table[1:])  # (points, dim, nodes)
+        vertices = reference_vertices[reference_entities[entity]]
+        axes = vertices[1:] - vertices[0]  # (dim, gdim)
+        in_cell = vertices[0] + points @ axes
+        on_entity = element.entity_closure_dofs[dim][entity]
         for start in range(0, len(cells), CHUNK):
-            nodes = mesh.geometry.dofmaps[0][cells[start : start + CHUNK]][:, closure]
-            x = mesh.geometry.x[nodes, :gdim]  # (cells, nodes, gdim)
-            density = weights * entities.spanned(gradients @ x[:, None])  # (cells, points)
-            moments += np.append(density.sum(), np.einsum("cn,cni->i", density @ table[0], x))
-            low, high = np.minimum(low, x.min(axis=(0, 1))), np.maximum(high, x.max(axis=(0, 1)))
+            nodes = entities.cell_nodes(mesh, cells[start : start + CHUNK])
+            tangents = axes @ maps.jacobians(element, nodes, in_cell).swapaxes(2, 3)
+            density = weights * entities.spanned(tangents)  # (cells, points)
+            moments[0] += density.sum()
+            moments[1:] += np.einsum("cp,cpi->i", density, maps.positions(element, nodes, in_cell))
+            low = np.minimum(low, nodes[:, on_entity].min(axis=(0, 1)))
+            high = np.maximum(high, nodes[:, on_entity].max(axis=(0, 1)))
     moments = total(comm, moments)
     return Extent(
         comm.allreduce(sum(map(len, cells_by_entity))),

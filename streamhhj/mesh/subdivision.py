@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
-from streamhhj.mesh import entities, rows
+from streamhhj.mesh import entities, maps, rows
 from streamhhj.mesh.arrays import Arrays, Groups, Names
 
 # A child's vertex "ij" is midway between the parent's vertices i and j.
@@ -55,7 +55,7 @@ def to_arrays(
 
     vertices = basix.geometry(entities.SIMPLEX[dim])
     child = entities.lagrange(dim, geometry.degree).points
-    barycentric = np.column_stack([1 - child.sum(axis=1), child])
+    barycentric = maps.barycentric(child)
     tables = on_lattice(barycentric @ _pieces(vertices, split))  # (ways, children, nodes)
     count = entities.owned(mesh, dim)
     way = np.zeros(count, dtype=np.int64)

@@ -30,6 +30,7 @@ class Formula:
         parameters: The names of the parameters that the text uses.
         depends_on_time: Whether t is among the variables.
         is_condition: Whether its values are true and false, not numbers.
+        program: The parsed form, which the solver evaluates. Its layout may change.
     """
 
     def __init__(
@@ -44,15 +45,14 @@ class Formula:
         self.text, self.name = text, name
         known = {key: _parameter(key, value) for key, value in (parameters or {}).items()}
         parser = Parser(text, known, name)
-        self._program = parser.parse()
-        steps = self._program.steps
-        self.degree = self._program.degree()
-        self.variables = frozenset(VARIABLES) & {step.operation for step in steps}
+        self.program = parser.parse()
+        self.degree = self.program.degree()
+        self.variables = self.program.variables
         self.parameters = frozenset(parser.used)
         self.depends_on_time = "t" in self.variables
-        self.is_condition = steps[-1].is_condition
+        self.is_condition = self.program.is_condition
         if not self.variables:
-            self(np.zeros((3, 1)))
+            self(np.zeros((3, 1)))  # refuses a constant that is not finite
 
     def __call__(self, x: ArrayLike, t: float = 0.0) -> NDArray[Any]:
         """The values (n,) at the points x (3, n). One that is not finite is an InputError."""
@@ -61,15 +61,13 @@ class Formula:
             raise InputError(f"{self.name} takes points of shape (3, n), not {points.shape}.")
         if len(points) == 2:
             points = np.vstack([points, np.zeros_like(points[0])])
-        values = self._program.run(points, t)
+        values = self.program.run(points, t)
         finite = np.isfinite(values)
         if not finite.all():
             first = finite.argmin()
-            at = zip(VARIABLES, (*points[:, first], t), strict=True)
-            place = ", ".join(f"{key} = {value:g}" for key, value in at if key in self.variables)
             raise InputError(
                 f"{self.name} is not finite: {excerpt(self.text)} gives {values[first]}"
-                f"{' at ' + place if place else ''}. Look for a division by zero, an overflow, "
+                f"{self._place(points[:, first], t)}. Look for a division by zero, an overflow, "
                 "or a root or logarithm of a negative number."
             )
         return values
@@ -77,8 +75,15 @@ class Formula:
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
 
+    def _place(self, point: NDArray[np.float64], t: float) -> str:
+        """Words such as " at x = 1, t = 2", with only the variables that the formula uses."""
+        values = dict(zip(VARIABLES, (*point, t), strict=True))
+        used = [f"{name} = {values[name]:g}" for name in VARIABLES if name in self.variables]
+        return " at " + ", ".join(used) if used else ""
+
 
 def check_parameter_name(name: str) -> None:
+    """Raise `InputError` unless a formula could refer to a parameter by this name."""
     if not isinstance(name, str) or not re.fullmatch(NAME, name):
         raise InputError(
             f"parameters.{name}: a formula could not use this name. "
@@ -89,9 +94,10 @@ def check_parameter_name(name: str) -> None:
 
 
 def _parameter(name: str, value: float | Formula) -> float | Program:
+    """A parameter's value as the parser takes it, with its name and value checked."""
     check_parameter_name(name)
     if isinstance(value, Formula):
-        return value._program
+        return value.program
     if not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"parameters.{name} must be a finite number or a Formula, not {value!r}.")
     return float(value)

@@ -2,6 +2,9 @@
 
 From the loosest binding to the tightest: or, and, not, comparisons (which chain), + -, * /, signs,
 powers (which group from the right, so -x^2 is -(x^2) and 2^3^2 is 2^9).
+
+Python's `ast` cannot stand in for this. It overflows its stack on a sum of 3,000 terms, where the
+limit on length allows 50,000, and refuses 1.5d2, x², and a parameter called lambda.
 """
 
 import difflib
@@ -59,8 +62,14 @@ _TOKEN = re.compile(
 _TO_ASCII = str.maketrans(_SUPERSCRIPTS + "⁻\N{MINUS SIGN}dD", "0123456789--ee")
 
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
-_PRECEDENCE = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT}
-_PRECEDENCE |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON) | {"^": _POWER}
+_PRECEDENCE = {
+    "or": _OR,
+    "and": _AND,
+    **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON),
+    **dict.fromkeys(("+", "-"), _SUM),
+    **dict.fromkeys(("*", "/"), _PRODUCT),
+    "^": _POWER,
+}
 
 _REMEDIES = {
     ",": "Decimals take a point, as in 0.5, and a vector is a list of one formula a component.",
@@ -77,12 +86,15 @@ _REMEDIES = {
 
 @dataclass(frozen=True)
 class _Token:
+    """A word of a formula, as it was written and where."""
+
     kind: str  # "number", "name", "end", or the symbol in its standard spelling
     text: str
     position: int
 
 
 def _tokens(text: str) -> Iterator[_Token]:
+    """The words of a text, and then one of the kind "end"."""
     for match in _TOKEN.finditer(text):
         word, position = match.group(), match.start()
         if match.lastgroup == "superscript":
@@ -97,7 +109,16 @@ def _tokens(text: str) -> Iterator[_Token]:
 
 
 class Parser:
-    """Reads one formula. `used` collects the parameters that it names."""
+    """Reads one formula. Each rule takes its tokens, and gives the index of its result's step.
+
+    Args:
+        text: The formula.
+        parameters: Further names that it may use.
+        name: What error messages call it.
+
+    Attributes:
+        used: The step of each parameter that the text names.
+    """
 
     def __init__(self, text: str, parameters: Mapping[str, float | Program], name: str) -> None:
         if len(text) > MAX_LENGTH:
@@ -113,6 +134,7 @@ class Parser:
         self._brackets = self._depth = 0
 
     def parse(self) -> Program:
+        """The program of the whole text. Raises `InputError` with the place of any mistake."""
         if self._next.kind == "end":
             raise InputError(f"{self._name} is empty. Give a number or a formula.")
         result = self._expression(_OR)
@@ -132,7 +154,9 @@ class Parser:
             token = self._take()
             right = self._expression(_SIGN if precedence == _POWER else precedence + 1)
             if precedence in (_OR, _AND):
-                left = build.apply(token.kind, *(self._condition(i, token) for i in (left, right)))
+                self._require_condition(left, token)
+                self._require_condition(right, token)
+                left = build.apply(token.kind, left, right)
             else:
                 operation = "pow" if precedence == _POWER else token.kind
                 left = build.apply(operation, build.number(left), build.number(right))
@@ -140,19 +164,26 @@ class Parser:
         return left
 
     def _comparisons(self, left: int) -> int:
-        build, tests = self._builder, []
+        """A chain such as a < b <= c, which is a < b and b <= c. `left` is a."""
+        build = self._builder
+        tests = []
         left = build.number(left)
         while _PRECEDENCE.get(self._next.kind) == _COMPARISON:
             kind = self._take().kind
             right = build.number(self._expression(_SUM))
-            is_equality = kind in ("==", "!=")
-            test = build.equal(left, right) if is_equality else build.apply(kind, left, right)
-            tests.append(build.apply("not", test) if kind == "!=" else test)
+            if kind == "==":
+                tests.append(build.equal(left, right))
+            elif kind == "!=":
+                tests.append(build.apply("not", build.equal(left, right)))
+            else:
+                tests.append(build.apply(kind, left, right))
             left = right
         return reduce(lambda a, b: build.apply("and", a, b), tests)
 
     def _operand(self) -> int:
-        build, token = self._builder, self._take()
+        """A number, a name, a call, a bracket, or a sign or `not` with what it applies to."""
+        build = self._builder
+        token = self._take()
         match token.kind:
             case "number":
                 value = float(token.text.translate(_TO_ASCII))
@@ -166,7 +197,9 @@ class Parser:
             case "-":
                 return build.apply("negative", build.number(self._expression(_SIGN)))
             case "not":
-                return build.apply("not", self._condition(self._expression(_NOT), token))
+                operand = self._expression(_NOT)
+                self._require_condition(operand, token)
+                return build.apply("not", operand)
             case "(":
                 self._brackets += 1
                 inner = self._expression(_OR)
@@ -178,16 +211,10 @@ class Parser:
         self._fail(token, f"expected a value, not {token.text!r}", _REMEDIES.get(token.text, ""))
 
     def _named(self, token: _Token) -> int:
+        """What a name stands for. A parameter comes before a variable or a constant."""
         word = token.text
         if word in self._parameters:
-            if word not in self.used:
-                value = self._parameters[word]
-                self.used[word] = (
-                    self._builder.include(value)
-                    if isinstance(value, Program)
-                    else self._builder.constant(value)
-                )
-            return self.used[word]
+            return self._parameter(word)
         # T and E are far more often parameters that were left out than capitals for t and e.
         if word not in ("T", "E"):
             if word.lower() in VARIABLES:
@@ -201,7 +228,18 @@ class Parser:
         known = [*self._parameters, *VARIABLES, "pi", "e"]
         self._fail(token, f"unknown name {word!r}", _offer(word, known, "names"))
 
+    def _parameter(self, name: str) -> int:
+        """A parameter's value, which enters the program when it is first named."""
+        if name not in self.used:
+            value = self._parameters[name]
+            if isinstance(value, Program):
+                self.used[name] = self._builder.include(value)
+            else:
+                self.used[name] = self._builder.constant(value)
+        return self.used[name]
+
     def _call(self, token: _Token) -> int:
+        """The function that the token names, applied to the bracket that follows."""
         build = self._builder
         function = _ALIASES.get(token.text.lower(), token.text.lower())
         if function not in FUNCTIONS:
@@ -212,7 +250,7 @@ class Parser:
         self._brackets += 1
         arguments: list[int] = []
         while not arguments or self._next.kind == ",":
-            self._take()
+            self._take()  # the opening bracket, or a comma
             arguments.append(self._expression(_OR))
         self._expect(")")
         self._brackets -= 1
@@ -222,29 +260,33 @@ class Parser:
         if function in ("min", "max") and len(numbers) > count:
             return reduce(lambda a, b: build.apply(function, a, b), numbers)
         if len(numbers) != count:
-            takes = f"{count} argument{'s' * (count > 1)}"
+            takes = "1 argument" if count == 1 else f"{count} arguments"
             self._fail(token, f"{token.text} takes {takes}, not {len(numbers)}")
         if function == "where":
-            numbers[0] = self._condition(arguments[0], token)
+            self._require_condition(arguments[0], token)
+            numbers[0] = arguments[0]
         return build.apply(function, *numbers)
 
-    def _condition(self, operand: int, token: _Token) -> int:
+    def _require_condition(self, operand: int, token: _Token) -> None:
+        """Refuse a number as the operand of this token."""
         if not self._builder.steps[operand].is_condition:
             self._fail(token, f"{token.text!r} needs a condition, such as x < 1, not a number")
-        return operand
 
     def _check_nesting(self) -> None:
+        """Refuse a formula that nests beyond the limit."""
         # Operators nest without brackets too (---x, 2^2^2); the second bound spares Python's stack.
         if self._brackets > MAX_NESTING or self._depth > 3 * (MAX_NESTING + 1):
             problem = f"the nesting is too deep; the limit is {MAX_NESTING} levels"
             self._fail(self._next, problem, "Give the inner parts names, as parameters.")
 
     def _take(self) -> _Token:
+        """The next token, which is then behind. At the end, "end" again and again."""
         token = self._next
         self._next = next(self._tokens, token)
         return token
 
     def _expect(self, kind: str) -> None:
+        """Take the next token, which must be of this kind."""
         token = self._take()
         if token.kind == kind:
             return
@@ -255,6 +297,7 @@ class Parser:
         self._fail(token, f"unexpected {token.text!r}", _REMEDIES.get(token.text, remedy))
 
     def _fail(self, token: _Token, problem: str, remedy: str = "") -> NoReturn:
+        """Raise `InputError` with the formula's name, the problem, its place and the remedy."""
         shown = excerpt(self._text, token.position)
         message = f"{self._name}: {problem} (character {token.position + 1} of {shown}). {remedy}"
         raise InputError(message.strip())
@@ -263,11 +306,15 @@ class Parser:
 def excerpt(text: str, position: int = 0) -> str:
     """The text near a position, quoted, on one line."""
     start = max(0, position - 40)
-    shown = " ".join(text[start : start + 80].split())
-    return '"' + "..." * (start > 0) + shown + "..." * (start + 80 < len(text)) + '"'
+    end = start + 80
+    shown = " ".join(text[start:end].split())
+    before = "..." if start > 0 else ""
+    after = "..." if end < len(text) else ""
+    return f'"{before}{shown}{after}"'
 
 
 def _offer(word: str, known: list[str], what: str) -> str:
+    """Advice for an unknown word: the nearest known one, and all. `what` says what they are."""
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower()[:100], by_lower_case, n=1)
     guess = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""

@@ -2,17 +2,21 @@
 
 Each step applies one operation of a fixed table to the results of earlier steps. While the program
 is built, constants are folded, equal steps are shared, and whole powers become products by repeated
-squaring. It runs on blocks of points that fit the processor's cache.
+squaring. `Program.run` evaluates it on blocks of points that fit the processor's cache, and
+`Program.evaluate` with any other values for the variables and any other table of operations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-VARIABLES = ("x", "y", "z", "t")
+COORDINATES = ("x", "y", "z")
+VARIABLES = (*COORDINATES, "t")
+# |x| + |y| + |z|, which scales the round-off that == allows. No formula can name it.
+POINT_SIZE = "point size"
 
 _BLOCK = 8192
 _LARGEST_POWER_BY_SQUARING = 64
@@ -20,14 +24,15 @@ _EQUALITY_TOLERANCE = 1e-12
 
 
 def _erf(value: Any) -> Any:
+    """The error function. SciPy is slow to import, so that waits until a formula needs it."""
     from scipy.special import erf
 
     return erf(value)
 
 
-def _equal(left: Any, right: Any, x: Any, y: Any, z: Any) -> Any:
-    """Equality up to the round-off in a mesh's coordinates."""
-    size = np.maximum(np.maximum(abs(left), abs(right)), abs(x) + abs(y) + abs(z))
+def _equal(left: Any, right: Any, point_size: Any) -> Any:
+    """Where two sides agree up to the round-off in themselves and in the point's coordinates."""
+    size = np.maximum(np.maximum(abs(left), abs(right)), point_size)
     return np.isfinite(size) & (abs(left - right) <= _EQUALITY_TOLERANCE * size)
 
 
@@ -71,7 +76,7 @@ _TESTS: dict[str, Callable[..., Any]] = {
     "not": np.logical_not,
 }
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -85,76 +90,118 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Step:
-    operation: str  # "constant", one of VARIABLES, or a key of _OPERATIONS
-    operands: tuple[int, ...] = ()  # earlier steps
+    """A constant, a variable, or one operation on the results of earlier steps."""
+
+    operation: str  # "constant", one of VARIABLES, POINT_SIZE, or a key of OPERATIONS
+    operands: tuple[int, ...] = ()  # the indices of earlier steps
     value: float = 0.0  # of a constant
     is_condition: bool = False
 
-    def renumbered(self, place: dict[int, int]) -> "Step":
-        return replace(self, operands=tuple(place[operand] for operand in self.operands))
+    def renumbered(self, new_index: dict[int, int]) -> "Step":
+        """The same step in a program where step i has the index `new_index[i]`."""
+        return replace(self, operands=tuple(new_index[operand] for operand in self.operands))
 
 
 class Program:
-    """Steps in the order of evaluation. The last gives the result."""
+    """Steps in the order of evaluation. The last gives the result.
+
+    Attributes:
+        variables: Those of VARIABLES on which the result depends.
+        is_condition: Whether the result is true or false, not a number.
+    """
 
     def __init__(self, steps: tuple[Step, ...]) -> None:
         self.steps = steps
-        last_use = {operand: i for i, step in enumerate(steps) for operand in step.operands}
-        self._spent = [[j for j in s.operands if last_use[j] == i] for i, s in enumerate(steps)]
+        operations = {step.operation for step in steps}
+        self.variables = frozenset(VARIABLES) & operations
+        self.is_condition = steps[-1].is_condition
+        self._needs_point_size = POINT_SIZE in operations
+
+        last_use = {}
+        for index, step in enumerate(steps):
+            last_use |= dict.fromkeys(step.operands, index)
+        # For each step, the results that no later step needs.
+        self._spent: list[list[int]] = [[] for _ in steps]
+        for operand, index in last_use.items():
+            self._spent[index].append(operand)
 
     def degree(self) -> int | None:
-        """A bound on the polynomial degree in x, y and z, sharp unless terms cancel."""
+        """A bound on the polynomial degree in x, y and z, sharp unless terms cancel.
+
+        None if the result is no polynomial.
+        """
         degrees: list[float] = []  # infinite for what is no polynomial
         for step in self.steps:
-            of = [degrees[operand] for operand in step.operands]
-            if not any(of):
-                degrees.append(int(step.operation in VARIABLES[:3]))
+            operands = [degrees[operand] for operand in step.operands]
+            if step.operation in COORDINATES:
+                degree = 1.0
+            elif not any(operands):
+                degree = 0.0
             elif step.operation in ("+", "-", "negative"):
-                degrees.append(max(of))
+                degree = max(operands)
             elif step.operation == "*":
-                degrees.append(float(of[0]) + float(of[1]))
-            elif step.operation == "/" and of[1] == 0:
-                degrees.append(of[0])
-            elif step.operation == "where" and of[0] == 0:
-                degrees.append(max(of))
+                degree = sum(operands)
+            elif step.operation == "/" and operands[1] == 0:
+                degree = operands[0]
+            elif step.operation == "where" and operands[0] == 0:
+                degree = max(operands)
             else:
-                degrees.append(np.inf)
+                degree = np.inf
+            degrees.append(degree)
         return int(degrees[-1]) if np.isfinite(degrees[-1]) else None
 
     def run(self, points: NDArray[np.float64], t: float) -> NDArray[Any]:
-        """The values (n,) at points (3, n)."""
-        result = np.empty(points.shape[1], dtype=bool if self.steps[-1].is_condition else float)
+        """The values (n,) at points (3, n) and the time t."""
+        result = np.empty(points.shape[1], dtype=bool if self.is_condition else float)
         with np.errstate(all="ignore"):
             for start in range(0, len(result), _BLOCK):
                 block = slice(start, start + _BLOCK)
-                variables = (*np.ascontiguousarray(points[:, block]), np.float64(t))
-                result[block] = self._run_block(dict(zip(VARIABLES, variables, strict=True)))
+                variables = self.variables_at(np.ascontiguousarray(points[:, block]), t)
+                result[block] = self.evaluate(variables)
         return result
 
-    def _run_block(self, variables: dict[str, Any]) -> Any:
+    def variables_at(self, points: NDArray[np.float64], t: float) -> dict[str, Any]:
+        """What `evaluate` needs, for points (3, ...) and the time t."""
+        variables: dict[str, Any] = dict(zip(COORDINATES, points, strict=True))
+        variables["t"] = np.float64(t)
+        if self._needs_point_size:
+            variables[POINT_SIZE] = abs(points).sum(axis=0)
+        return variables
+
+    def evaluate(
+        self,
+        variables: Mapping[str, Any],
+        operations: Mapping[str, Callable[..., Any]] = OPERATIONS,
+    ) -> Any:
+        """The result, for a value of each variable and a function for each operation."""
         values: list[Any] = []
         for step, spent in zip(self.steps, self._spent, strict=True):
             if step.operands:
-                values.append(_OPERATIONS[step.operation](*[values[i] for i in step.operands]))
-                for i in spent:
-                    values[i] = None
+                operands = [values[operand] for operand in step.operands]
+                values.append(operations[step.operation](*operands))
+            elif step.operation == "constant":
+                values.append(step.value)
             else:
-                values.append(variables.get(step.operation, step.value))
+                values.append(variables[step.operation])
+            for operand in spent:
+                values[operand] = None
         return values[-1]
 
 
 class Builder:
-    """Collects steps. Each method returns the index of the step that holds its result."""
+    """Collects steps. Methods take steps by index, and give the index of their result."""
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self._index: dict[tuple[Step, bool], int] = {}
-        self._in_space: list[bool] = []
+        self._varies_in_space: list[bool] = []
 
     def constant(self, value: float, is_condition: bool = False) -> int:
+        """A number, or a condition that is always true (1) or false (0)."""
         return self._add(Step("constant", (), float(value), is_condition))
 
     def variable(self, name: str) -> int:
+        """The variable of this name."""
         return self._add(Step(name))
 
     def number(self, operand: int) -> int:
@@ -162,43 +209,46 @@ class Builder:
         return self.apply("number", operand) if self.steps[operand].is_condition else operand
 
     def apply(self, operation: str, *operands: int) -> int:
+        """One of OPERATIONS on the operands, simplified where some are constant."""
         steps = [self.steps[operand] for operand in operands]
+        is_condition = operation in _TESTS
         if all(step.operation == "constant" for step in steps):
+            constants = [np.float64(step.value) for step in steps]
             with np.errstate(all="ignore"):
-                value = _OPERATIONS[operation](*[np.float64(step.value) for step in steps])
-            return self.constant(value, operation in _TESTS)
+                return self.constant(OPERATIONS[operation](*constants), is_condition)
         if operation == "pow" and steps[1].operation == "constant":
             exponent = steps[1].value
-            if exponent.is_integer() and 0 < abs(exponent) <= _LARGEST_POWER_BY_SQUARING:
-                power = self._whole_power(operands[0], abs(int(exponent)))
-                return power if exponent > 0 else self.apply("/", self.constant(1), power)
             if exponent == 0:
                 return self.constant(1)
-        return self._add(Step(operation, operands, is_condition=operation in _TESTS))
+            if exponent.is_integer() and abs(exponent) <= _LARGEST_POWER_BY_SQUARING:
+                power = self._whole_power(operands[0], abs(int(exponent)))
+                return power if exponent > 0 else self.apply("/", self.constant(1), power)
+        return self._add(Step(operation, operands, is_condition=is_condition))
 
     def equal(self, left: int, right: int) -> int:
         """Equality, to the round-off of the coordinates if either side depends on them."""
-        in_space = self._in_space[left] or self._in_space[right]
-        point = [self.variable(name) if in_space else self.constant(0) for name in VARIABLES[:3]]
-        return self.apply("==", left, right, *point)
+        if self._varies_in_space[left] or self._varies_in_space[right]:
+            return self.apply("==", left, right, self.variable(POINT_SIZE))
+        return self.apply("==", left, right, self.constant(0))
 
     def include(self, program: Program) -> int:
-        place: dict[int, int] = {}
+        """The result of another program, whose steps are copied."""
+        new_index: dict[int, int] = {}
         for old, step in enumerate(program.steps):
-            place[old] = self._add(step.renumbered(place))
-        return place[len(place) - 1]
+            new_index[old] = self._add(step.renumbered(new_index))
+        return new_index[len(program.steps) - 1]
 
     def finish(self, result: int) -> Program:
         """The program of the steps on which the result depends."""
-        needed, pending = {result}, [result]
-        while pending:
-            new = set(self.steps[pending.pop()].operands) - needed
-            needed |= new
-            pending += new
-        place = {old: new for new, old in enumerate(sorted(needed))}
-        return Program(tuple(self.steps[old].renumbered(place) for old in place))
+        needed = {result}
+        for index in range(result, -1, -1):
+            if index in needed:
+                needed.update(self.steps[index].operands)
+        new_index = {old: new for new, old in enumerate(sorted(needed))}
+        return Program(tuple(self.steps[old].renumbered(new_index) for old in new_index))
 
     def _whole_power(self, base: int, exponent: int) -> int:
+        """The base to a positive exponent, by repeated squaring."""
         if exponent == 1:
             return base
         half = self._whole_power(base, exponent // 2)
@@ -206,10 +256,11 @@ class Builder:
         return self.apply("*", square, base) if exponent % 2 else square
 
     def _add(self, step: Step) -> int:
+        """The step, appended unless an equal one is there."""
         key = (step, bool(np.signbit(step.value)))  # 0.0 == -0.0, but atan2 tells them apart
         if key not in self._index:
             self._index[key] = len(self.steps)
             self.steps.append(step)
-            inherited = any(self._in_space[operand] for operand in step.operands)
-            self._in_space.append(inherited or step.operation in VARIABLES[:3])
+            inherited = any(self._varies_in_space[operand] for operand in step.operands)
+            self._varies_in_space.append(inherited or step.operation in COORDINATES)
         return self._index[key]

@@ -134,6 +134,17 @@ def test_parameters_may_be_formulas():
     assert formula.depends_on_time and not radius.depends_on_time
 
 
+@pytest.mark.parametrize(
+    ("text", "variables"), [("x == 0", "x"), ("y != t", "yt"), ("t == 1", "t"), ("r == 1", "xy")]
+)
+def test_equality_uses_only_the_variables_that_it_names(text, variables):
+    assert Formula(text, {"r": Formula("hypot(x, y)")}).variables == set(variables)
+
+
+def test_a_parameter_may_be_a_keyword_of_python():
+    assert Formula("lambda*x", {"lambda": 2})(POINTS) == pytest.approx(2 * POINTS[0])
+
+
 @pytest.mark.parametrize("count", [0, 1, 20_001])
 def test_any_number_of_points(count):
     x = np.random.default_rng(3).random((count, 3)).T

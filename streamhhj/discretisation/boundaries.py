@@ -2,7 +2,7 @@
 
 import difflib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -12,16 +12,20 @@ from numpy.typing import NDArray
 
 from streamhhj.discretisation.basis import Basis, Indices
 from streamhhj.discretisation.cells import Cells
+from streamhhj.discretisation.coordinates import describe_box
 from streamhhj.discretisation.surface import Surface
+from streamhhj.discretisation.where import BoundaryVertices, group_by
 from streamhhj.errors import InputError
 from streamhhj.mesh import Domain
-from streamhhj.parallel import together, total
 from streamhhj.problem.conditions import Condition, Kind
+from streamhhj.problem.formula import Formula
 from streamhhj.progress import log
+
+_NOBODY = -1  # the owner of a facet that no boundary has taken
 
 
 class Boundary:
-    """A named part of the boundary with its condition."""
+    """A named part of the boundary with its condition. `slots` are its facets, sorted."""
 
     def __init__(
         self, name: str, condition: Condition, slots: Indices, cells: Cells, basis: Basis
@@ -31,60 +35,47 @@ class Boundary:
 
     @functools.cached_property
     def surface(self) -> Surface:
+        """Its geometry at quadrature points."""
         return Surface(self._cells, self._basis, self.slots)
 
 
 class Selector:
-    """Finds boundary facets by tag, name or position."""
+    """Finds boundary facets by tag, name or position. All methods are collective.
+
+    Attributes:
+        slots: The sides of this rank's cells that are on the boundary. A *row* is an index into
+            these.
+        facets: The facet of each row.
+    """
 
     def __init__(self, domain: Domain, cells: Cells) -> None:
         self.domain, self.cells = domain, cells
         self.slots = np.flatnonzero(cells.sharing[cells.facets.ravel()] == 1)
         self.facets = cells.facets.ravel()[self.slots]
+        self._row_of_facet = np.full(cells.facet_halo.size, -1, dtype=np.int32)
+        self._row_of_facet[self.facets] = np.arange(len(self.slots))
+        self._warned: set[str] = set()
 
     def boundaries(self, conditions: Mapping[Any, Condition], basis: Basis) -> list[Boundary]:
-        entries = []
-        for key, condition in conditions.items():
-            if not isinstance(condition, Condition):
-                raise InputError(
-                    f"Boundary {key!r} is given {condition!r}. "
-                    "Give Wall(), Velocity(...), Pressure(...), Slip() or FlowRate(...)."
-                )
-            entries += [(part, condition) for part in (key if isinstance(key, tuple) else [key])]
+        """A `Boundary` for each key of `conditions`, or for each part of a tuple, in order."""
+        entries = _one_entry_each(conditions)
+        if not entries:
+            return []
         names = [str(key) for key, _ in entries]
-        taken = np.full(len(self.slots), -1)
+        owners = np.full(len(self.slots), _NOBODY)  # the number of the entry that has each row
         for number, (key, condition) in enumerate(entries):
-            if names.count(str(key)) > 1:
-                raise InputError(f"Boundary '{key}' has two conditions. Give it one.")
             if not condition.rest:
-                chosen = self._choose(key, condition)
-                clash = self._largest(taken[chosen])
-                if clash >= 0:
-                    raise InputError(
-                        f"Boundaries '{names[clash]}' and '{key}' both take "
-                        f"{self._describe(chosen & (taken == clash))}. Let only one take them."
-                    )
-                taken[chosen] = number
+                rows = self._choose(key, condition)
+                self._refuse_overlap(rows, owners, names, number)
+                owners[rows] = number
+        self._warn_of_split_planes(entries, owners)
         rest = [number for number, (_, condition) in enumerate(entries) if condition.rest]
-        if len(rest) > 1:
-            raise InputError(
-                f"Boundaries '{names[rest[0]]}' and '{names[rest[1]]}' both take the rest. "
-                "Keep one."
-            )
-        if rest:
-            if not self._count(taken < 0):
-                log.warning(f"Boundary '{names[rest[0]]}' takes the rest, but no facet is left.")
-            taken[taken < 0] = rest[0]
-        if entries and self._count(taken < 0):
-            left = [t for t in self.domain.groups if self._count(self._in_group(t) & (taken < 0))]
-            raise InputError(
-                f"No condition holds on {self._describe(taken < 0)}"
-                + (f", tagged {self._list(left)}" if left else ", with no tag")
-                + ". Add a boundary for them; `rest = true` takes all that are left."
-            )
+        self._give_away_the_rest(owners, names, rest)
+
+        groups = group_by(owners, len(entries))
         return [
-            Boundary(names[number], condition, self.slots[taken == number], self.cells, basis)
-            for number, (_, condition) in enumerate(entries)
+            Boundary(str(key), condition, self.slots[rows], self.cells, basis)
+            for (key, condition), rows in zip(entries, groups, strict=True)
         ]
 
     def kinds(self, boundaries: list[Boundary]) -> NDArray[np.int8]:
@@ -96,75 +87,150 @@ class Selector:
         sums = self.cells.facet_halo.accumulate(self.facets, kinds[self.slots])
         return sums.astype(np.int8)
 
-    def tagged(self, name: Any, tags: Any) -> NDArray[np.bool_]:
-        """Which of the boundary's slots are in the given groups."""
-        chosen = np.zeros(len(self.slots), dtype=bool)
+    def tagged(self, name: Any, tags: Any) -> Indices:
+        """The sorted rows in the mesh's groups `tags`: a number, a name, or a list of those.
+
+        `name` is the boundary's, for messages.
+        """
+        rows = [np.zeros(0, dtype=np.int32)]
         for given in [tags] if isinstance(tags, str | Integral) else tags:
             for tag in self._numbers(name, given):
                 facets = self.domain.groups[tag]
-                inside = self.cells.sharing[facets[facets < self.cells.facet_halo.owned]] != 1
-                if count := self._count(inside):
+                owned = facets[facets < self.cells.facet_halo.owned]
+                if count := self._count(owned[self.cells.sharing[owned] != 1]):
                     raise InputError(
                         f"Boundary '{name}' takes tag {self._list([tag])}, which has {count} "
                         "facets in the interior. Conditions hold on the boundary alone: choose "
                         "another tag, or select with `where`."
                     )
-                chosen |= self._in_group(tag)
-        return chosen
+                rows.append(self._rows_of(tag))
+        return np.unique(np.concatenate(rows))
 
-    def _choose(self, key: Any, condition: Condition) -> NDArray[np.bool_]:
+    @functools.cached_property
+    def _vertices(self) -> BoundaryVertices:
+        """What selects by position."""
+        return BoundaryVertices(self.cells, self.slots)
+
+    def _choose(self, key: Any, condition: Condition) -> Indices:
+        """The rows that a condition's tags or `where` select. There must be some."""
         if condition.where is None:
-            chosen = self.tagged(key, key if condition.tags is None else condition.tags)
+            rows = self.tagged(key, key if condition.tags is None else condition.tags)
         else:
-            corners = self.cells.points[self.cells.facet_vertices[self.facets]]
-            x = np.zeros((3, corners.size // self.cells.dim))
-            x[: self.cells.dim] = corners.reshape(-1, self.cells.dim).T
-            with together(self.cells.comm):
-                inside = np.asarray(condition.where(x) if x.size else np.zeros(0, dtype=bool))
-                if inside.dtype != bool or inside.shape not in ((), x[0].shape):
-                    raise InputError(
-                        f"`where` of boundary '{key}' must be true or false at each point, "
-                        "as a comparison is."
-                    )
-            chosen = np.broadcast_to(inside, x[0].shape).reshape(-1, self.cells.dim).all(axis=1)
-        if not self._count(chosen):
-            raise InputError(
+            rows = self._vertices.select(condition.where, str(key))
+        if not self._count(rows):
+            message = (
                 f"Boundary '{key}' is empty: it selects no boundary facet. The boundary has "
-                f"{self._describe(~chosen)}; `where` must hold at every vertex of a facet."
+                f"{self._describe(np.arange(len(self.slots)))}; "
+                "`where` must hold at every vertex of a facet."
             )
-        return chosen
+            if condition.where is not None and not isinstance(condition.where, Formula):
+                message += " If the coordinates are rounded, compare with np.isclose."
+            raise InputError(message)
+        return rows
+
+    def _refuse_overlap(
+        self, rows: Indices, owners: Indices, names: list[str], number: int
+    ) -> None:
+        """Raise if another boundary already owns some of the rows that `number` selects."""
+        other = self.cells.comm.allreduce(int(owners[rows].max(initial=_NOBODY)), op=MPI.MAX)
+        if other != _NOBODY:
+            raise InputError(
+                f"Boundaries '{names[other]}' and '{names[number]}' both take "
+                f"{self._describe(rows[owners[rows] == other])}. Let only one take them."
+            )
+
+    def _warn_of_split_planes(self, entries: list[tuple[Any, Condition]], owners: Indices) -> None:
+        """Warn, once for each, of the boundaries whose `where` is at the mercy of rounding."""
+        wheres = {
+            number: (str(key), condition.where)
+            for number, (key, condition) in enumerate(entries)
+            if condition.where is not None
+        }
+        for name in self._vertices.split_planes(owners, wheres) if wheres else []:
+            if name not in self._warned:
+                self._warned.add(name)
+                log.warning(
+                    f"Boundary '{name}' takes only a part of a plane: its `where` fails at "
+                    "vertices that are off that plane by no more than rounding. Give it a wider "
+                    "margin, or use a formula with ==, which allows for rounding."
+                )
+
+    def _give_away_the_rest(self, owners: Indices, names: list[str], rest: list[int]) -> None:
+        """Give the rows without an owner, in place, to the one boundary whose number is in `rest`.
+
+        If `rest` is empty, there must be no such rows.
+        """
+        if len(rest) > 1:
+            raise InputError(
+                f"Boundaries '{names[rest[0]]}' and '{names[rest[1]]}' both take the rest. "
+                "Keep one."
+            )
+        left = np.flatnonzero(owners == _NOBODY)
+        count = self._count(left)
+        if rest:
+            owners[left] = rest[0]
+            if not count:
+                log.warning(f"Boundary '{names[rest[0]]}' takes the rest, but no facet is left.")
+        elif count:
+            tags = []
+            for tag in self.domain.groups:
+                rows = self._rows_of(tag)
+                if self._count(rows[owners[rows] == _NOBODY]):
+                    tags.append(tag)
+            tagged = f"tagged {self._list(tags)}" if tags else "with no tag"
+            raise InputError(
+                f"No condition holds on {self._describe(left)}, {tagged}. "
+                "Add a boundary for them; `rest = true` takes all that are left."
+            )
 
     def _numbers(self, name: Any, given: Any) -> tuple[int, ...]:
+        """The tags that a group's name or number stands for. `name` is the boundary's."""
         groups, names = self.domain.groups, self.domain.names
         if isinstance(given, str) and given in names:
             return tuple(names[given])
         number = int(given) if isinstance(given, str) and given.isdecimal() else given
         if isinstance(number, Integral) and int(number) in groups:
             return (int(number),)
-        nearest = difflib.get_close_matches(str(given), list(names), 1)
-        raise InputError(
-            f"Boundary '{name}' asks for the tag {given!r}, which the mesh does not have. "
-            + (f"Did you mean '{nearest[0]}'? " if nearest else "")
-            + (f"Its tags are {self._list(list(groups))}." if groups else "It has no tags: ")
-            + ("" if groups else "select with `where` or `rest`.")
-        )
 
-    def _in_group(self, tag: int) -> NDArray[np.bool_]:
-        return np.isin(self.facets, self.domain.groups[tag])
+        message = f"Boundary '{name}' asks for the tag {given!r}, which the mesh does not have. "
+        if nearest := difflib.get_close_matches(str(given), list(names), 1):
+            message += f"Did you mean '{nearest[0]}'? "
+        if groups:
+            raise InputError(f"{message}Its tags are {self._list(groups)}.")
+        raise InputError(f"{message}It has no tags: select with `where` or `rest`.")
 
-    def _list(self, tags: list[int]) -> str:
+    def _rows_of(self, tag: int) -> Indices:
+        """The rows whose facets are in a group of the mesh."""
+        rows = self._row_of_facet[self.domain.groups[tag]]
+        return rows[rows >= 0]
+
+    def _list(self, tags: Iterable[int]) -> str:
+        """Words such as "1 ('inlet'), 2" for some tags."""
         names = {tag: name for name, group in self.domain.names.items() for tag in group}
-        return ", ".join(f"{t} ('{names[t]}')" if t in names else str(t) for t in sorted(tags))
+        words = [f"{tag} ('{names[tag]}')" if tag in names else str(tag) for tag in sorted(tags)]
+        return ", ".join(words)
 
-    def _count(self, chosen: NDArray[np.bool_]) -> int:
-        return self.cells.comm.allreduce(int(chosen.sum()))
+    def _count(self, indices: Indices) -> int:
+        """The length of an array, summed over the ranks."""
+        return self.cells.comm.allreduce(len(indices))
 
-    def _largest(self, values: Indices) -> int:
-        return self.cells.comm.allreduce(int(values.max(initial=-1)), op=MPI.MAX)
+    def _describe(self, rows: Indices) -> str:
+        """Words such as "4 facets (x 0 to 0, y 0 to 1)" for all ranks' rows."""
+        corners = self.cells.points[self.cells.facet_vertices[self.facets[rows]]]
+        return f"{self._count(rows)} facets ({describe_box(self.cells.comm, corners)})"
 
-    def _describe(self, chosen: NDArray[np.bool_]) -> str:
-        corners = self.cells.points[self.cells.facet_vertices[self.facets[chosen]]]
-        low = total(self.cells.comm, corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
-        high = total(self.cells.comm, corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
-        spans = (f"{axis} {a:.6g} to {b:.6g}" for axis, a, b in zip("xyz", low, high, strict=False))
-        return f"{self._count(chosen)} facets ({', '.join(spans)})"
+
+def _one_entry_each(conditions: Mapping[Any, Condition]) -> list[tuple[Any, Condition]]:
+    """The pairs of key and condition, with tuples of keys taken apart. No name may come twice."""
+    entries: dict[str, tuple[Any, Condition]] = {}
+    for keys, condition in conditions.items():
+        if not isinstance(condition, Condition):
+            raise InputError(
+                f"Boundary {keys!r} is given {condition!r}. "
+                "Give Wall(), Velocity(...), Pressure(...), Slip() or FlowRate(...)."
+            )
+        for key in keys if isinstance(keys, tuple) else [keys]:
+            if str(key) in entries:
+                raise InputError(f"Boundary '{key}' has two conditions. Give it one.")
+            entries[str(key)] = key, condition
+    return list(entries.values())

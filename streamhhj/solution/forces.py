@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.surface import Surface
@@ -21,19 +22,24 @@ from streamhhj.solution.fields import Fields
 
 @dataclass(frozen=True)
 class Integrals:
+    """What is measured on a part of the boundary."""
+
     area: float
-    flux: float
+    flux: float  # out of the fluid
     mean_pressure: float
-    force: Array
+    force: Array  # (dim,), that the fluid exerts
     moment: Array  # the torque about `centre`, with three components
     centre: Array
 
     def torque(self, about: Array) -> float | Array:
-        torque = self.moment + np.cross(_spatial(self.centre - about), _spatial(self.force))
+        """The torque about a point (dim,): a number in 2D, and a vector in 3D."""
+        arm = _spatial(self.centre - about)
+        torque = self.moment + np.cross(arm, _spatial(self.force))
         return float(torque[2]) if len(about) == 2 else torque
 
 
 def checked_point(point: Sequence[float], dim: int, name: str) -> Array:
+    """A user's point as an array (dim,). In 2D it may have z = 0. `name` is for messages."""
     try:
         x = np.array(point, dtype=float)
     except (TypeError, ValueError):
@@ -46,53 +52,81 @@ def checked_point(point: Sequence[float], dim: int, name: str) -> Array:
 
 
 def integrate(fields: Fields, surface: Surface) -> Integrals:
-    model, basis, cells = fields.model, fields.basis, fields.cells
-    moments, facets, outward = basis.normal_moments, surface.facets, surface.outward[:, None]
-    reaction = fields.reaction[facets]
-    normal_part = outward * reaction[:, :moments]
-    normal_part[:, 0] -= fields.pressure[surface.members, 0]
-    along = reaction[:, moments:].reshape(len(facets), cells.dim - 1, basis.tangential_moments)
-    shear = surface.evaluate(along.swapaxes(0, 1)) * (cells.length**cells.dim / surface.stretch)
-    traction = surface.evaluate(normal_part) * surface.normal
-    traction += np.einsum("ai...,a...->i...", surface.cotangents, shear)
-
-    kinds = model.space.kinds[facets]
+    """Measure a flow on a surface, at a cost in proportion to its facets. Collective."""
+    cells = fields.cells
+    kinds = fields.model.space.kinds[surface.facets]
+    outflow = _outflow(fields, surface)
+    traction = _residual_traction(fields, surface)
+    traction += _backflow_traction(fields, surface, kinds, outflow)
     transposed = _transposed_traction(fields, surface, kinds)
-    normal_viscous = np.sum(transposed * surface.normal, axis=0)
-    outflow = outward * surface.evaluate(fields.state.facets[facets, :moments]) / surface.stretch
-    if model.convected_density:
-        # The backflow term is in the load, but is a part of the traction.
-        for rows, chunk, points in surface.parts(kinds == Kind.OPEN):
-            backflow = model.convected_density / 2 * np.minimum(outflow[rows], 0)
-            traction[:, rows] += backflow * fields.velocity_at(chunk, points)
-    pressure = normal_viscous - np.sum(traction * surface.normal, axis=0)
+
+    normal_stress = surface.normal_part(transposed)  # n . mu (grad u) n
+    pressure = normal_stress - surface.normal_part(traction)
+    shear_free = (2 * normal_stress - pressure) * surface.normal
     slips = (kinds == Kind.SLIP)[:, None]
-    push = -np.where(slips, (2 * normal_viscous - pressure) * surface.normal, traction + transposed)
-    turn = np.cross(_spatial(surface.x - cells.centre[:, None, None]), _spatial(push), axis=0)
+    force_density = -np.where(slips, shear_free, traction + transposed)
+    arm = surface.x - cells.centre[:, None, None]
+    torque_density = np.cross(_spatial(arm), _spatial(force_density), axis=0)
 
-    integrands = np.array([np.ones_like(outflow), outflow, pressure, *turn, *push])
-    area, flux, load, *rest = total(cells.comm, surface.integrals(integrands).sum(axis=1)).tolist()
-    mean = load / area if area else 0.0
-    return Integrals(area, flux, mean, np.array(rest[3:]), np.array(rest[:3]), cells.centre)
+    scalars = np.array([np.ones_like(outflow), outflow, pressure])
+    integrands = np.concatenate([scalars, torque_density, force_density])
+    sums = total(cells.comm, surface.integrals(integrands).sum(axis=1))
+    area, flux, pressure_integral = sums[:3].tolist()
+    mean_pressure = pressure_integral / area if area else 0.0
+    return Integrals(
+        area, flux, mean_pressure, force=sums[6:], moment=sums[3:6], centre=cells.centre
+    )
 
 
-def _transposed_traction(fields: Fields, surface: Surface, kinds: np.ndarray) -> Array:
-    """mu (grad u)^T n"""
-    model, normal = fields.model, surface.normal
-    slopes = np.zeros_like(surface.cotangents)  # the velocity's derivatives along the tangents
-    for boundary in model.boundaries:
-        if (expansion := fields.state.boundary.expansions.get(boundary.name)) is not None:
-            _, here, there = np.intersect1d(surface.slots, boundary.slots, return_indices=True)
-            table = surface.table[1:, None]
-            slopes[:, :, here] = expansion[:, there] @ table
-    result = np.einsum("ai...,aj...,j...->i...", surface.cotangents, slopes, normal)
-    result -= normal * np.sum(surface.cotangents * slopes, axis=(0, 1))
-    result *= model.viscosity
+def _outflow(fields: Fields, surface: Surface) -> Array:
+    """u . n: (facets, points)."""
+    moments = fields.state.facets[surface.facets, : fields.basis.normal_moments]
+    return surface.outward[:, None] * surface.evaluate(moments) / surface.stretch
+
+
+def _residual_traction(fields: Fields, surface: Surface) -> Array:
+    """The traction (dim, facets, points) whose work is the residual on the facets."""
+    basis, cells = fields.basis, fields.cells
+    reaction = fields.reaction[surface.facets]  # (facets, block)
+
+    normal_moments = surface.outward[:, None] * reaction[:, : basis.normal_moments]
+    normal_moments[:, 0] -= fields.pressure[surface.members, 0]
+    normal = surface.evaluate(normal_moments) * surface.normal
+
+    shape = len(reaction), cells.dim - 1, basis.tangential_moments
+    tangential_moments = reaction[:, basis.normal_moments :].reshape(shape).swapaxes(0, 1)
+    along_edges = surface.evaluate(tangential_moments) * cells.length**cells.dim / surface.stretch
+    return normal + np.einsum("ai...,a...->i...", surface.cotangents, along_edges)
+
+
+def _backflow_traction(fields: Fields, surface: Surface, kinds: NDArray, outflow: Array) -> Array:
+    """The openings' backflow term (dim, facets, points). It is in the load, but is a traction."""
+    traction = np.zeros_like(surface.normal)
+    if density := fields.model.convected_density:
+        for rows, chunk, points in surface.parts(kinds == Kind.OPEN):
+            inflow = np.minimum(outflow[rows], 0)
+            traction[:, rows] = density / 2 * inflow * fields.velocity_at(chunk, points)
+    return traction
+
+
+def _transposed_traction(fields: Fields, surface: Surface, kinds: NDArray) -> Array:
+    """mu (grad u)^T n: (dim, facets, points). `kinds` has each facet's `Kind`."""
+    normal, cotangents = surface.normal, surface.cotangents
+    # The prescribed velocity's derivatives along the tangents: (dim - 1, dim, facets, points).
+    slopes = np.zeros_like(cotangents)
+    moving, expansion = fields.state.boundary.expansion_on(surface.slots)
+    if len(moving):
+        slopes[:, :, moving] = expansion @ surface.table[1:, None]
+    tangential = np.einsum("ai...,aj...,j...->i...", cotangents, slopes, normal)
+    surface_divergence = np.sum(cotangents * slopes, axis=(0, 1))  # which is -n . (grad u) n
+    traction = fields.model.viscosity * (tangential - surface_divergence * normal)
+
     for rows, chunk, points in surface.parts(kinds != Kind.FIXED):
         stress = fields.stress_at(chunk, points)
-        result[:, rows] = np.einsum("ji...,j...->i...", stress, normal[:, rows])
-    return result
+        traction[:, rows] = np.einsum("ji...,j...->i...", stress, normal[:, rows])
+    return traction
 
 
 def _spatial(vector: Array) -> Array:
+    """A vector (dim, ...) with three components."""
     return vector if len(vector) == 3 else np.concatenate([vector, np.zeros_like(vector[:1])])

@@ -1,13 +1,21 @@
 """What the user sees: rank 0's progress on standard output, its warnings on standard error."""
 
+import errno
+import io
 import logging
 import os
+import re
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, TextIO
+
+from rich.console import Console, RenderableType
+from rich.progress import BarColumn, Progress, TextColumn
+from rich.table import Column, Table
+from rich.text import Text
 
 from streamhhj.errors import InputError
 
@@ -16,6 +24,9 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("streamhhj")  # progress.log, whose module needs MPI to import
 _CLEAR_LINE = "\r\x1b[K"
+# Control characters but the newline; Unicode's own line breaks; and what reverses the text after it
+_UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_ANY_WIDTH = 10_000  # columns: a table is never wrapped or cut
 
 
 def world() -> "MPI.Intracomm":
@@ -37,19 +48,32 @@ def _is_root() -> bool:
         return True
 
 
-def write(stream: TextIO, text: str, end: str = "\n") -> None:
-    """Print at once. Neither a closed pipe nor a terminal without UTF-8 may cost a long run."""
+def write(stream: TextIO | None, text: str, end: str = "\n") -> None:
+    """Print at once, as text: control characters other than the newline are escaped."""
+    _send(stream, _escaped(text) + end)
+
+
+def _escaped(text: str) -> str:
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def _send(stream: TextIO | None, text: str) -> None:
+    """Neither a closed pipe or terminal, nor one without UTF-8, may cost a long run."""
+    if stream is None:  # closed before Python started
+        return
     encoding = stream.encoding or "utf-8"
     text = text.encode(encoding, "backslashreplace").decode(encoding)
     try:
-        stream.write(_CLEAR_LINE * _is_terminal(stream) + text + end)
+        stream.write(_CLEAR_LINE + text if _is_terminal(stream) else text)
         stream.flush()
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EIO):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def _is_terminal(stream: TextIO) -> bool:
-    return stream.isatty() and os.environ.get("TERM") != "dumb"
+def _is_terminal(stream: TextIO | None) -> bool:
+    return stream is not None and stream.isatty() and os.environ.get("TERM") != "dumb"
 
 
 def show(text: str) -> None:
@@ -60,11 +84,19 @@ def show(text: str) -> None:
 
 def table(rows: Sequence[Sequence[str]]) -> str:
     """Columns, the first flush left and the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
-    return "\n".join(line.rstrip() for line in lines)
+    grid = Table.grid(padding=(0, 2))
+    for number in range(len(rows[0])):
+        grid.add_column(justify="right" if number else "left")
+    for row in rows:
+        grid.add_row(*(Text(_escaped(cell).replace("\n", r"\n")) for cell in row))
+    plain = Console(file=io.StringIO(), width=_ANY_WIDTH, color_system=None, force_jupyter=False)
+    return "\n".join(line.rstrip() for line in _rendered(plain, grid).splitlines())
+
+
+def _rendered(console: Console, renderable: RenderableType) -> str:
+    with console.capture() as capture:
+        console.print(renderable)
+    return capture.get().removesuffix("\n")
 
 
 def duration(seconds: float) -> str:
@@ -109,28 +141,44 @@ def warnings_only() -> Iterator[None]:
 
 
 class ProgressBar:
-    """Redrawn in place on a terminal. In a log or under mpirun: a line each 5 %, or each minute."""
+    """Redrawn in place on a terminal. In a log or under mpirun: a line each 5 %, or each minute.
 
-    _WIDTH = 20
+    Rich draws it, but not by its live display, which leaves the cursor hidden if the run is killed.
+    """
+
+    _LINES = 20
 
     def __init__(self, done: int, total: int) -> None:
         self._first, self._total = done, total
-        self._start = self._shown_at = time.monotonic()
-        self._shown = done
+        self._shown, self._shown_at = done, time.monotonic()
+        self._in_place = _is_terminal(sys.stdout)
+        self._progress = Progress(
+            BarColumn(bar_width=20),
+            TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True)),
+            console=Console(file=sys.stdout, force_jupyter=False),
+            speed_estimate_period=3600,  # seconds, which must hold several steps
+        )
+        self._task = self._progress.add_task("", total=total, completed=done)
 
     def update(self, done: int, text: str) -> None:
         if not (_is_root() and _log.isEnabledFor(logging.INFO)):
             return
-        now, in_place = time.monotonic(), _is_terminal(sys.stdout)
-        filled = self._WIDTH * done // self._total
-        advanced = filled > self._WIDTH * self._shown // self._total
-        waited = now - self._shown_at > (0.1 if in_place else 60)
-        if not (advanced or waited or self._shown == self._first):
+        self._progress.update(self._task, completed=done)
+        if not self._is_due(done):
             return
-        self._shown, self._shown_at = done, now
-        line = f"[{'#' * filled:.<{self._WIDTH}}] step {done}/{self._total}, {text}"
-        finished = done == self._total
-        if not finished and done > self._first + 1:
-            left = (now - self._start) / (done - self._first) * (self._total - done)
-            line += f", {duration(left)} left"
-        write(sys.stdout, line, end="" if in_place and not finished else "\n")
+        self._shown, self._shown_at = done, time.monotonic()
+        line = f"step {done}/{self._total}, {text}"
+        if seconds_left := self._progress.tasks[0].time_remaining:
+            line += f", {duration(seconds_left)} left"
+        if not self._in_place:
+            write(sys.stdout, f"{100 * done // self._total:3} %  {line}")
+            return
+        self._progress.update(self._task, description=_escaped(line))
+        drawn = _rendered(self._progress.console, self._progress.get_renderable())
+        _send(sys.stdout, drawn + ("\n" if done == self._total else ""))
+
+    def _is_due(self, done: int) -> bool:
+        is_first = self._shown == self._first
+        advanced = self._LINES * done // self._total > self._LINES * self._shown // self._total
+        waited = time.monotonic() - self._shown_at > (0.1 if self._in_place else 60)
+        return is_first or advanced or waited

@@ -22,9 +22,10 @@ set -euo pipefail
 # module load ...
 # source .../bin/activate
 
-# Rank 0 compiles and the others load its files, so every node must see this folder.
+# If every node sees this folder, one rank compiles for all, and later jobs find its work.
 export XDG_CACHE_HOME=${XDG_CACHE_HOME:-${SCRATCH:-$HOME}/.cache}
 
 # srun rather than mpirun, which would itself take the signal and end the ranks early.
-# Some sites need --mpi=pmi2 or --mpi=pmix here; `srun streamhhj doctor` shows the ranks.
+# Slurm's default, MpiDefault=none, does not join the tasks into one MPI job, and streamhhj then
+# refuses to run. Add --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI) here; see `srun --mpi=list`.
 exec srun --kill-on-bad-exit=1 streamhhj solve "$@"

@@ -5,16 +5,20 @@ Nothing here communicates, and importing this module loads no numerical library.
 
 import fcntl
 import os
+import signal
 import stat
 import sys
 import tempfile
+import threading
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from streamhhj.errors import InputError
+from streamhhj.launcher import check_launch
 
 DOLFINX_SERIES = "0.11"
 THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
@@ -23,16 +27,18 @@ _REMEDY = (
     f"Use a real, double-precision DOLFINx {DOLFINX_SERIES} with petsc4py (Docker, conda, Spack), "
     'or run `pip install ".[wheel]"` in the streamhhj source folder, in a new Python environment.'
 )
+_SIGNALS_FROM_OUTSIDE = (signal.SIGHUP, signal.SIGPIPE, signal.SIGQUIT, signal.SIGTERM)
 _FORM_FOLDERS = 16  # to try in turn; all but the first serve only while others are compiling
 _WAIT_SECONDS = 300  # for a form that another job is compiling
 
 
 @cache
 def prepare() -> None:
-    """Make the process ready to solve, or raise InputError if DOLFINx cannot serve."""
+    """Make the process ready to solve, or raise InputError if DOLFINx or MPI cannot serve."""
     _settle_folders()
     _limit_threads()
-    _load_dolfinx()
+    load_dolfinx()
+    check_launch()
     _form_folder()  # now, so that no rank takes a compilation by rank 0 for an abandoned one
 
 
@@ -125,11 +131,13 @@ def _limit_threads() -> None:
         threadpool_limits(1)
 
 
-def _load_dolfinx() -> None:
+def load_dolfinx() -> None:
     """Import MPI and then DOLFINx (the binary wheel needs that order), and check the build."""
     try:
-        from mpi4py import MPI  # noqa: F401, I001
-        import dolfinx
+        from mpi4py import MPI  # noqa: F401
+
+        with _keeping_signal_handlers():
+            import dolfinx
         import numpy as np
     except (ImportError, RuntimeError) as error:  # mpi4py raises the second if libmpi is missing
         raise InputError(f"DOLFINx cannot be imported ({error}). {_REMEDY}") from error
@@ -146,6 +154,25 @@ def _load_dolfinx() -> None:
         raise InputError(f"This DOLFINx computes in {scalar}. {_REMEDY}")
     if not dolfinx.has_petsc4py:
         raise InputError(f"This DOLFINx was built without petsc4py. {_REMEDY}")
+
+
+@contextmanager
+def _keeping_signal_handlers() -> Iterator[None]:
+    """Put Python's handlers back after PETSc has started, and hold the signals until then.
+
+    PETSc takes a closed pipe, a SIGTERM, or a hang-up under `nohup` for a crash, and aborts.
+    """
+    if threading.current_thread() is not threading.main_thread():  # which alone may set handlers
+        yield
+        return
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS_FROM_OUTSIDE)
+    try:
+        yield
+    finally:
+        for number in _SIGNALS_FROM_OUTSIDE:
+            if (handler := signal.getsignal(number)) is not None:
+                signal.signal(number, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 @cache

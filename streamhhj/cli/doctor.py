@@ -15,11 +15,17 @@ from mpi4py import MPI
 
 import streamhhj
 from streamhhj import runtime
+from streamhhj.cli.console import show
 from streamhhj.errors import ConvergenceError, InputError
+from streamhhj.launcher import check_launch
 from streamhhj.parallel import on_root, together
 
-PACKAGES = ("numpy", "scipy", "matplotlib", "meshio", "h5py", "threadpoolctl")
+PACKAGES = ("numpy", "scipy", "matplotlib", "meshio", "h5py", "rich", "threadpoolctl")
 POISEUILLE_TOLERANCE = 1e-6
+
+
+class _Shortcoming(Exception):
+    """The installation works, but could do better."""
 
 
 def run(comm: MPI.Comm) -> int:
@@ -28,6 +34,7 @@ def run(comm: MPI.Comm) -> int:
         "streamhhj": _own_version,
         "FEniCSx": _fenicsx,
         "PETSc": _petsc,
+        "factors": _factorisation,
         "packages": _packages,
         "MPI": _mpi,
         "threads": _threads,
@@ -40,12 +47,13 @@ def run(comm: MPI.Comm) -> int:
 
 def _report(comm: MPI.Comm, name: str, check: Callable[[MPI.Comm], str]) -> bool:
     try:
-        passed, text = True, check(comm)
+        verdict, text = "ok", check(comm)
+    except _Shortcoming as shortcoming:
+        verdict, text = "warning", str(shortcoming)
     except (InputError, ConvergenceError) as error:
-        passed, text = False, str(error)
-    if comm.rank == 0:
-        print(f"{'ok' if passed else 'FAILED':8}{name:11}{text}", flush=True)
-    return passed
+        verdict, text = "FAILED", str(error)
+    show(f"{verdict:8}{name:11}{text}")
+    return verdict != "FAILED"
 
 
 def _own_version(comm: MPI.Comm) -> str:
@@ -55,7 +63,7 @@ def _own_version(comm: MPI.Comm) -> str:
 
 def _fenicsx(comm: MPI.Comm) -> str:
     with together(comm):
-        runtime.prepare()
+        runtime.load_dolfinx()
     names = ("DOLFINx", "Basix", "FFCx", "UFL")
     return ", ".join(f"{name} {import_module(name.lower()).__version__}" for name in names)
 
@@ -66,10 +74,23 @@ def _petsc(comm: MPI.Comm) -> str:
             from petsc4py import PETSc
         except ImportError as error:
             raise InputError(f"petsc4py cannot be imported ({error}). Install it.") from error
-    if not PETSc.Sys.hasExternalPackage("mumps"):
-        raise InputError("The direct solver needs MUMPS. Configure PETSc with --download-mumps.")
     version = ".".join(map(str, PETSc.Sys.getVersion()))
-    return f"{version} with MUMPS, {8 * np.dtype(PETSc.IntType).itemsize}-bit indices"
+    return f"{version}, {8 * np.dtype(PETSc.IntType).itemsize}-bit indices"
+
+
+def _factorisation(comm: MPI.Comm) -> str:
+    try:
+        from streamhhj.solver import factorisation
+    except ImportError as error:
+        raise InputError("They need petsc4py.") from error
+    package = factorisation.parallel_package()
+    if package == "mumps":
+        return "MUMPS"
+    if package is None:
+        stand_in = "Each rank factorises the whole matrix, which suits small problems only"
+    else:
+        stand_in = f"{package} takes its place"
+    raise _Shortcoming(f"PETSc has no MUMPS. {stand_in}. Configure PETSc with --download-mumps.")
 
 
 def _packages(comm: MPI.Comm) -> str:
@@ -85,12 +106,7 @@ def _packages(comm: MPI.Comm) -> str:
 def _mpi(comm: MPI.Comm) -> str:
     vendor, version = MPI.get_vendor()
     library = f"{vendor} {'.'.join(map(str, version))}"
-    launched = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or "1"
-    if launched != "1" and MPI.COMM_WORLD.size == 1:
-        raise InputError(
-            f"{launched} processes were started, but each believes that it is alone. "
-            f"Use the mpirun that belongs to {library}."
-        )
+    check_launch()
     nodes = len(set(comm.allgather(MPI.Get_processor_name())))
     return f"{library}; ranks: {comm.size}, nodes: {nodes}"
 

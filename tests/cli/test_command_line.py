@@ -194,6 +194,7 @@ sys.exit(guarded(command, debug=False))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "failing"), [(2, "1"), (3, "12")])
 def test_error_on_some_ranks_ends_the_job_with_one_message(ranks, failing):
     job = mpirun(ranks, "-c", FAIL_ON, failing, timeout=60)
@@ -215,6 +216,7 @@ sys.exit(main(sys.argv[2:]))
 """
 
 
+@pytest.mark.slow
 def test_stopped_and_killed_runs_go_on_to_the_same_end(run, case, tmp_path):
     words = ["solve", case, *IN_TIME, "--set", "time.end=0.03", "-o"]
     assert run(*words, tmp_path / "whole")[0] == 0
@@ -236,6 +238,7 @@ def test_stopped_and_killed_runs_go_on_to_the_same_end(run, case, tmp_path):
         assert ends[0] == pytest.approx(ends[1], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_sigterm_to_the_launcher_stops_at_a_checkpoint(case):
     folder = case.parent / "results"
     launcher = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
@@ -257,6 +260,7 @@ def test_sigterm_to_the_launcher_stops_at_a_checkpoint(case):
     assert err.count(f"SIGTERM at t = {history(folder)[-1]['t']:g} ") == 1
 
 
+@pytest.mark.slow
 def test_earlier_run_outlives_a_refused_run_and_keeps_its_checkpoint(run, case):
     words, folder = ["solve", case, *IN_TIME], case.parent / "results"
     assert run(*words)[0] == 0

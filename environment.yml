@@ -9,11 +9,12 @@ dependencies:
   - petsc4py
   - mpich
   - c-compiler
-  - contourpy
-  - h5py
-  - matplotlib-base
-  - meshio
-  - numpy>=2
-  - scipy
-  - threadpoolctl
+  - contourpy>=1.2.1
+  - h5py>=3.11
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numpy>=2.0
+  - rich>=13.7
+  - scipy>=1.13.1
+  - threadpoolctl>=3.5
   - pip

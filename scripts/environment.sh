@@ -28,7 +28,7 @@ packages_of() { "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
 # Prints the reason if that Python's DOLFINx cannot serve.
 check_dolfinx() {
-    PYTHONPATH="$root${PYTHONPATH:+:$PYTHONPATH}" "$1" -P -c '
+    STREAMHHJ_LONE_TASKS=1 PYTHONPATH="$root${PYTHONPATH:+:$PYTHONPATH}" "$1" -P -c '
 import streamhhj.runtime
 try:
     streamhhj.runtime.prepare()
@@ -36,20 +36,23 @@ except streamhhj.InputError as error:
     raise SystemExit(f"streamhhj: {error}")'
 }
 
-# Whether that Python has our dependencies and those of the extra $2.
+# Whether that Python has our dependencies and those of the extra $2, none below its lower bound.
 has_dependencies() {
     "$1" -P - "$root/pyproject.toml" "$2" 2>/dev/null <<'PYTHON'
 import importlib.metadata, pathlib, re, sys, tomllib
+
+def numbers(version):
+    return [int(part) for part in re.match(r"\d+(?:\.\d+)*", version)[0].split(".")]
 
 project = tomllib.loads(pathlib.Path(sys.argv[1]).read_text())["project"]
 extras = project["optional-dependencies"]
 wanted = project["dependencies"] + extras.get(sys.argv[2], [])
 for requirement in wanted:
-    name, extra = re.match(r"([\w.-]+)(?:\[(\w+)\])?", requirement).groups()
+    name, extra, bound = re.match(r"([\w.-]+)(?:\[(\w+)\])?(?:>=(.*))?", requirement).groups()
     if name == project["name"]:
         wanted += extras[extra]
-    else:
-        importlib.metadata.version(name)
+    elif numbers(importlib.metadata.version(name)) < numbers(bound or "0"):
+        sys.exit(1)
 PYTHON
 }
 

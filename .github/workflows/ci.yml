@@ -11,7 +11,7 @@ permissions:
 
 jobs:
   wheel:
-    name: Lint, test and install with the binary wheel
+    name: Lint and test the checkout, with the binary wheel
     runs-on: ubuntu-24.04
     timeout-minutes: 40
     steps:
@@ -20,7 +20,18 @@ jobs:
         with:
           python-version: "3.12"
       - run: .ci/run
-      - run: scripts/check-install
+
+  installed:
+    name: Test the installed package, and the lowest versions that it allows
+    runs-on: ubuntu-24.04
+    timeout-minutes: 40
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - run: scripts/check-install wheel git tests
+      - run: scripts/check-lower-bounds
 
   docker:
     name: Build and test the image
@@ -37,7 +48,7 @@ jobs:
           docker run "${options[@]}" --entrypoint mpirun streamhhj -n 2 streamhhj demo -o results/parallel
           test -s results/serial/flow.png
           test -s results/parallel/flow.png
-      - name: Run the tests in the image
+      - name: Test the package that the image has installed
         run: |
           docker build --target test -t streamhhj-test .
           docker run --rm --shm-size 1g streamhhj-test

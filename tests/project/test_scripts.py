@@ -1,12 +1,17 @@
 """The set-up scripts say what is missing before they change anything."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
 from ranks import ROOT
+
+import streamhhj
 
 
 @pytest.fixture
@@ -15,9 +20,10 @@ def checkout(tmp_path):
     folder = tmp_path / "a checkout"
     shutil.copytree(ROOT / "scripts", folder / "scripts")
     (folder / "streamhhj").mkdir()
-    kept = ["pyproject.toml", "constraints.txt"]
-    for name in kept + [f"streamhhj/{name}.py" for name in ("__init__", "errors", "runtime")]:
-        shutil.copy(ROOT / name, folder / name)
+    for name in ("pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, folder)
+    for module in Path(streamhhj.__file__).parent.glob("*.py"):
+        shutil.copy(module, folder / "streamhhj")
     report = "import os, sys; os.write(1, f'{sys.argv[1:]}\\n'.encode())"
     (folder / "streamhhj/__main__.py").write_text(report)
     return folder
@@ -33,6 +39,31 @@ def test_an_importable_dolfinx_is_used_as_it_is(checkout):
     result = run(checkout, "-n", "2", "solve", "my case.toml", STREAMHHJ_PYTHON=sys.executable)
     assert result.stdout.splitlines() == ["['solve', 'my case.toml']"] * 2, result.stderr
     assert not list(checkout.glob(".venv*"))
+
+
+def test_a_dependency_below_its_bound_counts_as_missing(checkout):
+    def has_dependencies():
+        script = 'source scripts/environment.sh; has_dependencies "$0" ""'
+        return subprocess.run(["bash", "-c", script, sys.executable], cwd=checkout).returncode == 0
+
+    assert has_dependencies()
+    project = checkout / "pyproject.toml"
+    project.write_text(project.read_text().replace('"scipy>=1.', '"scipy>=999.'))
+    assert not has_dependencies()
+
+
+def test_each_dependency_has_a_lower_bound_which_conda_shares():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    conda = (ROOT / "environment.yml").read_text().replace("matplotlib-base", "matplotlib").split()
+    for requirement in project["dependencies"]:
+        assert ">=" in requirement and requirement in conda
+
+
+def test_the_image_searches_no_working_folder():
+    """An empty entry in a search path means the working folder, and the base image's have one."""
+    for variable in ("PYTHONPATH", "LD_LIBRARY_PATH"):
+        (path,) = re.findall(rf"\b{variable}=(\S*)", (ROOT / "Dockerfile").read_text())
+        assert all(entry.startswith("/") for entry in path.split(":"))
 
 
 @pytest.mark.parametrize(

@@ -20,11 +20,7 @@ class Halo:
     """
 
     def __init__(self, comm: MPI.Intracomm, owned: int, ghosts: Indices, owners: Indices) -> None:
-        self.comm, self.owned, self.size = comm, owned, owned + len(ghosts)
-        firsts = np.cumsum([0, *comm.allgather(owned)])
-        self.first = int(firsts[comm.rank])
-        self.numbers = np.concatenate([self.first + np.arange(owned), ghosts]).astype(np.int64)
-        self.owners = np.concatenate([np.full(owned, comm.rank), owners]).astype(np.int32)
+        firsts = self._number(comm, owned, ghosts, owners)
         self._stars = None
         if comm.size > 1:
             ranks = self.owners[owned:]
@@ -32,6 +28,15 @@ class Halo:
             self._stars = PETSc.SF().create(comm)
             self._stars.setGraph(owned, None, roots.astype(PETSc.IntType).ravel())
             self._stars.setUp()
+
+    def _number(self, comm: MPI.Intracomm, owned: int, ghosts: Indices, owners: Indices) -> Indices:
+        """Set the entities' global `numbers` and `owners`; return each rank's first number."""
+        self.comm, self.owned, self.size = comm, owned, owned + len(ghosts)
+        firsts = np.cumsum([0, *comm.allgather(owned)])
+        self.first = int(firsts[comm.rank])
+        self.numbers = np.concatenate([self.first + np.arange(owned), ghosts]).astype(np.int64)
+        self.owners = np.concatenate([np.full(owned, comm.rank), owners]).astype(np.int32)
+        return firsts
 
     def fetch(self, owned: NDArray) -> NDArray:
         """The ghosts' rows, from the `owned` rows of their owners."""

@@ -1,14 +1,15 @@
 """The divergence-free velocities that vanish where the boundary prescribes them.
 
 A *stream vector* holds, on each rank: the blocks of its facets, with the flux entries unused; psi
-on its ridges; and on rank 0 the strength c of each cycle. The fluxes are C psi + H c, where C is
-the signed incidence of facets and ridges. Entries that are unused or prescribed stay zero.
+on its ridges; and the strengths c of its `CycleFields`. The fluxes are C psi + H c, where C is the
+signed incidence of facets and ridges. Entries that are unused or prescribed stay zero.
 
 Operators take these differences of psi first and act on the fluxes, so that their round-off is
 that of a second-order problem, not of a fourth-order one.
 """
 
 import copy
+import functools
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,14 +17,23 @@ from scipy import sparse
 
 from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.cells import Cells
+from streamhhj.discretisation.cycle_fields import CycleFields
 from streamhhj.discretisation.cycles import Cycles
 from streamhhj.discretisation.forest import Forest
-from streamhhj.parallel import total
 from streamhhj.problem.conditions import Kind
 
 
 class StreamSpace:
-    """The space, for the `Kind` of each facet."""
+    """The space, for the `Kind` of each facet.
+
+    Attributes:
+        passable: Whether each facet's flux is unknown.
+        free_ridges: Whether psi is unknown on each ridge.
+        free_blocks: Whether each entry of the facets' blocks is an unknown: (facets, block).
+        free: Whether each of the `size` entries of this rank's stream vector is an unknown.
+        unknowns: The number of unknowns on all ranks.
+        curl: The matrix C: (facets, ridges).
+    """
 
     def __init__(self, cells: Cells, basis: Basis, kinds: NDArray[np.int8]) -> None:
         self.cells, self.basis, self.kinds, self.comm = cells, basis, kinds, cells.comm
@@ -40,11 +50,7 @@ class StreamSpace:
         self.free_blocks = np.repeat((kinds != Kind.FIXED)[:, None], basis.block, axis=1)
         self.free_blocks[~self.passable, : basis.normal_moments] = False
         self.free_blocks[:, 0] = False
-        facets, ridges = cells.facet_halo.owned, cells.ridge_halo.owned
-        self.own_cycles = self.cycles.count if self.comm.rank == 0 else 0
-        parts = self.free_blocks[:facets].ravel(), self.free_ridges[:ridges]
-        self.free = np.concatenate([*parts, np.ones(self.own_cycles, dtype=bool)])
-        self.size = len(self.free)
+        self._lay_out(self.cycles.count if self.comm.rank == 0 else 0)
         self.unknowns = self.comm.allreduce(int(self.free.sum()))
         blocks = self.split(~self.free)[0]
         self._held_facets = np.flatnonzero(blocks[:, 1:].any(axis=1))
@@ -57,17 +63,26 @@ class StreamSpace:
         )
         self.curl.eliminate_zeros()
         self.curl_transpose = self.curl.T.tocsr()
-        self.smooth_cycles: Array | None = None  # (facets, cycles), to use in place of H
 
-    def with_cycles(self, fluxes: Array) -> "StreamSpace":
-        """The same space, with other fields in place of H."""
+    def _lay_out(self, own_cycles: int) -> None:
+        """Size the stream vector for this many strengths on this rank."""
+        facets, ridges = self.cells.facet_halo.owned, self.cells.ridge_halo.owned
+        parts = self.free_blocks[:facets].ravel(), self.free_ridges[:ridges]
+        self.own_cycles = own_cycles
+        self.free = np.concatenate([*parts, np.ones(own_cycles, dtype=bool)])
+        self.size = len(self.free)
+
+    @functools.cached_property
+    def cycle_fields(self) -> CycleFields:
+        """H: the cycles along the trees, unless the space comes from `with_cycles`."""
+        return CycleFields.on_root(self.comm, self.cycles.fluxes)
+
+    def with_cycles(self, fields: CycleFields) -> "StreamSpace":
+        """The same velocities, with other fields as H. Its stream vectors may differ in size."""
         space = copy.copy(self)
-        space.smooth_cycles = fluxes
+        space.cycle_fields = fields
+        space._lay_out(fields.halo.owned)
         return space
-
-    @property
-    def cycle_fluxes(self) -> Array | sparse.csr_array:
-        return self.cycles.fluxes if self.smooth_cycles is None else self.smooth_cycles
 
     def split(self, vector: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Views of a stream vector's blocks, ridges and cycles."""
@@ -76,12 +91,10 @@ class StreamSpace:
         return vector[:start].reshape(-1, self.basis.block), vector[start:end], vector[end:]
 
     def fluxes(self, vector: Array) -> Array:
+        """C psi + H c on the facets of this rank's cells."""
         _, psi, strengths = self.split(vector)
         flux = self.curl @ self.cells.ridge_halo.extended(psi)
-        if self.cycles.count:
-            strengths = self.comm.bcast(strengths)
-            if strengths.any():
-                flux += self.cycle_fluxes @ strengths
+        self.cycle_fields.add_fluxes(strengths, flux)
         return flux
 
     def collect(self, flux_load: Array, vector: Array, cycles: bool = True) -> None:
@@ -92,13 +105,13 @@ class StreamSpace:
         psi[:] = shares[: len(psi)]
         self.cells.ridge_halo.deliver(shares[len(psi) :], psi)
         if self.cycles.count and cycles:
-            strengths[:] = total(self.comm, self.cycle_fluxes.T @ flux_load)[: self.own_cycles]
+            strengths[:] = self.cycle_fields.balanced(self.cycle_fields.load(flux_load))
 
     def expand(self, vector: Array) -> Array:
         """The facet vector of a stream vector."""
-        values = self.cells.facet_halo.extended(self.split(vector)[0])
-        values[:, 0] = self.fluxes(vector)
-        return values
+        blocks = self.split(vector)[0].copy()
+        blocks[:, 0] = self.fluxes(vector)[: len(blocks)]
+        return self.cells.facet_halo.extended(blocks)
 
     def restrict(self, load: Array) -> Array:
         """The transpose of `expand`.
@@ -117,18 +130,16 @@ class StreamSpace:
     def numbers(self, spare: int) -> tuple[Indices, Indices, Indices, int]:
         """Number the free unknowns alone, with `spare` further numbers after each rank's.
 
-        Returns the numbers of the blocks, ridges and cycles, -1 where not free, and the first
-        spare.
+        Returns the numbers of the blocks, ridges and cycle fields, ghosts included and -1 where not
+        free; and the first spare number.
         """
         count = int(self.free.sum())
         first = self.comm.scan(count + spare) - count - spare
-        blocks, ridges, cycles = self.split(
-            np.where(self.free, np.cumsum(self.free) - 1 + first, -1)
-        )
-        blocks = self.cells.facet_halo.extended(blocks)
+        numbers = np.where(self.free, np.cumsum(self.free) - 1 + first, -1)
+        blocks, ridges, cycles = self.split(numbers)
         return (
-            blocks,
+            self.cells.facet_halo.extended(blocks),
             self.cells.ridge_halo.extended(ridges),
-            self.comm.bcast(cycles),
+            self.cycle_fields.halo.extended(cycles),
             first + count,
         )

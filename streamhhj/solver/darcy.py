@@ -3,35 +3,41 @@
 A Darcy flow u = -w grad p, whose permeability solves -Laplace(w) + (drag / viscosity) w = 1 with
 w = 0 on the walls, is the Stokes flow in a straight duct and near it in energy elsewhere. So such
 flows serve the iterative solver as the lift of the boundary's fluxes, and as the fields round the
-handles. Crouzeix-Raviart pressures make their fluxes continuous.
+handles. Crouzeix-Raviart pressures, one on each facet, make their fluxes continuous.
 """
 
+import functools
+
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse as sp
 
 from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.cells import Cells
+from streamhhj.discretisation.cycle_fields import CycleFields
 from streamhhj.discretisation.space import StreamSpace
+from streamhhj.errors import ConvergenceError
 from streamhhj.problem.conditions import Kind
-from streamhhj.solver import sparse
+from streamhhj.solver import factorisation, sparse
+from streamhhj.solver.network import Network
 from streamhhj.solver.options import POISSON, Options, solve_array
+
+# Up to this many cycles, a flow through the whole domain for each is cheaper than a network.
+MOST_WHOLE_FLOWS = 8
+MOST_MULTIGRID_STEPS = 100
 
 
 class Darcy:
     """With no `drag` (over the viscosity, on each cell), the permeability is uniform."""
 
     def __init__(self, space: StreamSpace, drag: Array | None, options: Options) -> None:
-        self.space, self._options = space, options
-        self.cells = cells = space.cells
-        self._volumes = cells.volumes / cells.length**cells.dim
-        self._stiffness = cells.dim**2 * cells.laplacians()
+        self.space, self.cells, self._options = space, space.cells, options
+        laplacians = self.cells.dim**2 * self.cells.laplacians()
+        self._permeability = np.ones(self.cells.count)
         if drag is not None:
-            self._stiffness *= self._permeability(drag)[:, None, None]
-        roots = space.forest.roots[space.forest.closed[space.forest.component[space.forest.roots]]]
-        held = (space.kinds == Kind.OPEN) | (
-            cells.facet_halo.accumulate(cells.facets[roots, 0]) > 0
-        )
-        self._held = held
-        self.ksp = self._poisson(self._stiffness, held, 1e-7)
+            self._permeability = _permeability(space, laplacians, drag, options)
+        self._stiffness = self._permeability[:, None, None] * laplacians
 
     def flow(self, boundary_flux: Array, source: Array | float = 0.0) -> Array:
         """Fluxes that take the given values on closed facets, and `source` out of each cell."""
@@ -40,45 +46,91 @@ class Darcy:
         spread = np.broadcast_to(source, cells.count)[:, None] / (cells.dim + 1)
         return np.where(self.space.passable, self._flux(spread, given), boundary_flux)
 
-    def cycles(self) -> Array:
-        """(facets, cycles): the flows driven by a unit jump of the pressure across each cut."""
-        cells, cuts = self.cells, self.space.cycles.cuts()
-        fluxes = np.empty((cuts.shape[1], cells.facet_halo.size))
-        for cycle, flux in enumerate(fluxes):
-            cut = cuts[:, cycle]
-            jump = cut / cells.sharing.clip(1)
-            driven = np.einsum("cij,cj->ci", self._stiffness, cells.outward * jump[cells.facets])
-            flux[:] = self.space.forest.balanced(self._flux(driven, 0.0) * self.space.passable)
-        return fluxes.T
+    def cycles(self) -> CycleFields:
+        """Smooth fields that span the cycles.
+
+        A few are the flows driven by a unit jump of the pressure across each cut. Many come from
+        a network of local flows.
+        """
+        space, cells = self.space, self.cells
+        if space.cycles.count > MOST_WHOLE_FLOWS:
+            return Network(space, self._permeability, self._stiffness, self._options)
+        fluxes = space.cycles.cuts()
+        for column in fluxes.T:
+            jumps = cells.outward * (column / cells.sharing.clip(1))[cells.facets]
+            driven = np.einsum("cij,cj->ci", self._stiffness, jumps)
+            column[:] = space.forest.balanced(self._flux(driven, 0.0) * space.passable)
+        return CycleFields.on_root(cells.comm, sp.csr_array(fluxes))
+
+    @functools.cached_property
+    def _pressure(self) -> "_Poisson":
+        """The pressure is zero on the openings, or else on one facet of its component."""
+        cells, forest = self.cells, self.space.forest
+        roots = forest.roots[forest.closed[forest.component[forest.roots]]]
+        grounded = cells.facet_halo.accumulate(cells.facets[roots, 0]) > 0
+        held = (self.space.kinds == Kind.OPEN) | grounded
+        return _Poisson(cells, self._stiffness, held, 1e-7, self._options)
 
     def _flux(self, driven: Array, given: Array | float) -> Array:
-        """Out of each cell flows `driven` less the stiffness times the pressure."""
+        """The fluxes if `driven` (cells, sides), less the stiffness times the pressure, flows out.
+
+        The outflows at each facet add up to those `given`.
+        """
         cells = self.cells
-        load = np.broadcast_to(driven - given, cells.facets.shape)
-        pressure = self._solve(self.ksp, load, self._held)
-        out = driven - np.einsum("cij,cj->ci", self._stiffness, pressure)
-        summed = cells.facet_halo.accumulate(cells.facets, cells.outward * out)
+        pressure = self._pressure.solve(np.broadcast_to(driven - given, cells.facets.shape))
+        outflow = driven - np.einsum("cij,cj->ci", self._stiffness, pressure)
+        summed = cells.facet_halo.accumulate(cells.facets, cells.outward * outflow)
         return summed / cells.sharing.clip(1)
 
-    def _permeability(self, drag: Array) -> Array:
-        cells, sides = self.cells, self.cells.dim + 1
-        decay = (drag + cells.diameter**-2) * cells.length**2
-        load = np.repeat(self._volumes[:, None] / sides, sides, axis=1)
-        matrices = self._stiffness + (decay[:, None] * load)[:, :, None] * np.eye(sides)
-        walls = self.space.kinds == Kind.FIXED
-        values = self._solve(self._poisson(matrices, walls, 1e-3), load, walls).mean(axis=1)
-        return np.maximum(values, self._volumes / np.trace(matrices, axis1=1, axis2=2) / sides)
 
-    def _poisson(self, matrices: Array, held: np.ndarray, tolerance: float) -> PETSc.KSP:
-        halo = self.cells.facet_halo
-        free = ~held[self.cells.facets]
-        kept = (free[:, :, None] & free[:, None]) | np.eye(self.cells.dim + 1, dtype=bool)
-        numbers = halo.numbers[self.cells.facets]
-        matrix = sparse.from_cells(halo.comm, halo.owned, numbers, matrices * kept)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return self._options.ksp("darcy_", matrix, POISSON | {"ksp_rtol": tolerance})
+def _permeability(space: StreamSpace, laplacians: Array, drag: Array, options: Options) -> Array:
+    """The mean of w on each cell, in units of `Cells.length`."""
+    cells, sides = space.cells, space.cells.dim + 1
+    lumped_mass = cells.volumes / cells.length**cells.dim / sides
+    decay = (drag + cells.diameter**-2) * cells.length**2  # never zero, in case there is no wall
+    matrices = laplacians + (decay * lumped_mass)[:, None, None] * np.eye(sides)
+    poisson = _Poisson(cells, matrices, space.kinds == Kind.FIXED, 1e-3, options)
+    values = poisson.solve(np.repeat(lumped_mass[:, None], sides, axis=1))
+    least = lumped_mass / np.trace(matrices, axis1=1, axis2=2)  # about that of a cell between walls
+    return np.maximum(values.mean(axis=1), least)
 
-    def _solve(self, ksp: PETSc.KSP, load: Array, held: np.ndarray) -> Array:
-        halo, facets = self.cells.facet_halo, self.cells.facets
-        right = (halo.accumulate(facets, load) * ~held)[: halo.owned]
-        return halo.extended(solve_array(ksp, right))[facets]
+
+class _Poisson:
+    """The problem with the `matrices` (cells, sides, sides), and zeros on the facets `held`.
+
+    Algebraic multigrid solves it. Where that fails, as on very thin cells, it is factorised.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        matrices: Array,
+        held: NDArray[np.bool_],
+        tolerance: float,
+        options: Options,
+    ) -> None:
+        self._cells, self._held, self._options = cells, held, options
+        halo, free = cells.facet_halo, ~held[cells.facets]
+        coupled = free[:, :, None] & free[:, None]
+        factors = np.where(np.eye(cells.dim + 1, dtype=bool), 1 + 1e-15, coupled)
+        numbers = halo.numbers[cells.facets]
+        self._matrix = sparse.from_cells(halo.comm, halo.owned, numbers, matrices * factors)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        limits = {"ksp_rtol": tolerance, "ksp_max_it": MOST_MULTIGRID_STEPS}
+        self._ksp = options.ksp("darcy_", self._matrix, POISSON | limits)
+
+    def solve(self, load: Array) -> Array:
+        """The solution on the cells' sides, for a load on them: both (cells, sides)."""
+        halo, facets = self._cells.facet_halo, self._cells.facets
+        right = (halo.accumulate(facets, load) * ~self._held)[: halo.owned]
+        solution = solve_array(self._ksp, right)
+        if self._ksp.reason < 0:
+            direct = factorisation.cholesky(halo.comm)
+            self._ksp = self._options.ksp("darcy_factor_", self._matrix, direct)
+            solution = solve_array(self._ksp, right)
+        if self._ksp.reason < 0:
+            raise ConvergenceError(
+                'The Darcy flow that starts the iterative solver failed. Try the solver "direct", '
+                "check any darcy_ options, and look for flat cells with `streamhhj inspect`."
+            )
+        return halo.extended(solution)[facets]

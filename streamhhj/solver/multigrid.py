@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.cells import Cells
 from streamhhj.discretisation.halo import Halo
+from streamhhj.solver import factorisation
 from streamhhj.solver.aggregation import column_sums, partitions_of_unity
 from streamhhj.solver.block_matrix import BlockMatrix, Layout
 from streamhhj.solver.half_matrix import half_matrix
@@ -26,9 +27,6 @@ CYCLES = {
     "mg_levels_ksp_chebyshev_esteig": "0,0.02,0,1.1",
     "mg_levels_esteig_ksp_max_it": 15,
     "mg_levels_pc_type": "pbjacobi",
-    "mg_coarse_pc_type": "cholesky",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
-    "mg_coarse_mat_mumps_icntl_24": 1,
 }
 
 
@@ -52,6 +50,7 @@ def multigrid(cells: Cells, matrix: BlockMatrix, least_cycles: int, options: Opt
     # No eigenvalue of a V-cycle exceeds 1. The least falls with each level, and in narrow pores.
     cycles = max(len(operators), least_cycles)
     defaults = CYCLES | {"ksp_max_it": cycles, "ksp_chebyshev_eigenvalues": f"{cycles**-2},1.02"}
+    defaults |= factorisation.cholesky(cells.comm, semidefinite=True, prefix="mg_coarse_")
     return options.ksp("auxiliary_", operators[0], defaults, faster=faster, prepare=prepare)
 
 

@@ -1,0 +1,96 @@
+"""The velocity that fluxes alone stand for in the correction, and its energy.
+
+The fluxes give a constant velocity in each cell, whose average over two cells is the facet
+velocity. All higher moments are zero. A facet's *low* unknowns are thus its flux and its dim - 1
+mean tangential velocities.
+"""
+
+import numpy as np
+from scipy import sparse as sp
+
+from streamhhj.discretisation.basis import Array, Indices
+from streamhhj.discretisation.matrices import CellMatrices
+from streamhhj.discretisation.space import StreamSpace
+from streamhhj.solver.block_matrix import BlockMatrix, Layout
+
+# On thin cells a smooth flow's energy is what is left when far larger entries cancel, and round-off
+# could make it negative. This share of the diagonal is more than that round-off.
+ROUND_OFF_SHIFT = 1e-14
+
+
+class LowOrder:
+    """The map from the fluxes to the facets' tangential velocities, and its transpose."""
+
+    def __init__(self, space: StreamSpace, average: sp.csr_array) -> None:
+        self._facets = space.cells.facet_halo
+        basis = space.basis
+        self._places = basis.tangential[0, :, 0] - basis.bubbles  # in a facet's block
+        self._to_tangential = average[np.arange(average.shape[0]) % space.cells.dim > 0]
+
+    def flux_load(self, blocks: Array) -> Array:
+        """This rank's share of the load on the fluxes, for a load on the owned facets' blocks."""
+        return self._to_tangential.T @ self._facets.extended(blocks[:, self._places]).ravel()
+
+    def add_tangential(self, flux: Array, blocks: Array) -> None:
+        """Add the tangential velocities of the fluxes to the owned facets' blocks."""
+        facets = self._facets
+        tangential = (self._to_tangential @ flux).reshape(-1, len(self._places))
+        facets.deliver(tangential[facets.owned :], tangential)
+        blocks[:, self._places] += tangential[: facets.owned]
+
+
+class Energy:
+    """The cell matrices on the low unknowns, to be projected to fields that are given by fluxes."""
+
+    def __init__(self, space: StreamSpace, matrices: CellMatrices, average: sp.csr_array) -> None:
+        cells, basis, dim = space.cells, space.basis, space.cells.dim
+        self._average, self._facets = average, cells.facet_halo
+        low = np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]]).ravel()
+        dense = matrices.dense(low)
+        dense[:, range(len(low)), range(len(low))] *= 1 + ROUND_OFF_SHIFT
+        blocks = dense.reshape(-1, dim + 1, dim, dim + 1, dim).swapaxes(2, 3)
+        numbers = self._facets.numbers[cells.facets]
+        self._layout = Layout.of(space.comm, self._facets.owned)
+        layouts = self._layout, self._layout
+        self._matrix = BlockMatrix.from_entries(
+            layouts, numbers[:, :, None], numbers[:, None], blocks
+        )
+
+    def project(
+        self, fluxes: sp.csr_array, layout: Layout, numbers: Indices, width: int
+    ) -> BlockMatrix:
+        """The Galerkin matrix of the columns of `fluxes` (facets, width * len(numbers)).
+
+        Each run of `width` columns is one block, with its global number in `numbers` and `layout`.
+        """
+        share = (self._average @ fluxes).tobsr((self._matrix.blocks.shape[1], width))
+        basis = BlockMatrix.from_scipy((self._layout, layout), self._facets.numbers, numbers, share)
+        return self._matrix.project(basis)
+
+
+def averages(space: StreamSpace) -> sp.csr_array:
+    """This rank's share of the map from fluxes to low unknowns: (facets * dim, facets)."""
+    cells, basis, dim = space.cells, space.basis, space.cells.dim
+    det = cells.straight.det[:, 0] / cells.length**dim
+    # A velocity's component along the edge that leads to vertex i is its product with grad
+    # lambda_i. `rates` (vertices, fluxes) is det times that, for the velocity of each unit flux.
+    velocities = basis.velocity[basis.normal[:, 0], :, 0].T
+    rates = np.vstack([-velocities.sum(axis=0), velocities])
+    # The normal to side s is grad lambda_s. Take that part of the velocity out.
+    products, sides = cells.laplacians(), np.arange(dim + 1)[:, None]
+    ends = cells.simplex.facets[:, 1:]  # (sides, dim - 1)
+    skew = products[:, sides, ends] / products[:, sides, sides]
+    values = np.zeros((cells.count, dim + 1, dim, dim + 1))  # (cells, sides, low unknowns, fluxes)
+    values[:, :, 0] = np.eye(dim + 1)
+    values[:, :, 1:] = rates[ends] - skew[..., None] * rates[:, None]
+    values[:, :, 1:] *= (space.free_blocks[cells.facets, -1] / det[:, None])[:, :, None, None]
+
+    # The nearer cell centre counts for more.
+    nearness = np.repeat(1 / abs(det[:, None]), dim + 1, axis=1)
+    weights = nearness / cells.facet_halo.accumulate(cells.facets, nearness)[cells.facets]
+    values *= weights[:, :, None, None]
+    rows = dim * cells.facets[:, :, None, None] + np.arange(dim, dtype=np.int32)[:, None]
+    rows, columns = np.broadcast_arrays(rows, cells.facets[:, None, None])
+    kept = values != 0
+    shape = dim * cells.facet_halo.size, cells.facet_halo.size
+    return sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)

@@ -126,7 +126,13 @@ def _add_convergence_options(parser: argparse.ArgumentParser) -> None:
         default="hybrid",
         help="hybrid is the fast one and the default; the others are references",
     )
-    add("--solver", type=str.lower, choices=("auto", "direct", "iterative"), default="auto")
+    add(
+        "--solver",
+        type=str.lower,
+        choices=("auto", "direct", "iterative"),
+        default="auto",
+        help="iterative serves hybrid, and mixed by the block preconditioner (default: auto)",
+    )
     fraction = _number(float, lambda value: 0 < value < 1, "a number between 0 and 1")
     add("--tolerance", type=fraction, metavar="TOL", help="(default: 1e-8; from degree 5, 1e-12)")
     add(

@@ -7,8 +7,11 @@ The matrix must be of type AIJ, which is the only one that every package takes.
 
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
 
 type PetscOptions = dict[str, Any]
 
@@ -52,15 +55,34 @@ def cholesky(comm: MPI.Comm, *, semidefinite: bool = False, prefix: str = "") ->
     return _solver(comm, package, options, prefix)
 
 
-def lu(comm: MPI.Comm, *, prefix: str = "") -> PetscOptions:
+def lu(comm: MPI.Comm, *, saddle_point: bool = False, prefix: str = "") -> PetscOptions:
     """The options of a KSP that solves with a regular matrix on `comm`; `prefix` begins each key.
 
-    PETSc's own factorisation, the last resort, does not pivot: it needs a diagonal without zeros.
+    A `saddle_point` has zeros on its diagonal, and needs pivots chosen during the factorisation.
+    Of the parallel packages only MUMPS does that, and PETSc's own does not pivot at all.
     """
     package = parallel_package()
+    if saddle_point and package != "mumps":
+        python = {"pc_type": "python", "pc_python_type": f"{__name__}.{PivotingLU.__name__}"}
+        return _solver(comm, "scipy", python, prefix)
     if package is None:
         package = "umfpack" if has_package("suitesparse") else "petsc"
     return _solver(comm, package, _factor("lu", package), prefix)
+
+
+class PivotingLU:
+    """SciPy's serial SuperLU as a PETSc Python preconditioner. A singular matrix gives NaN."""
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        matrix = pc.getOperators()[1]
+        starts, columns, values = matrix.getValuesCSR()
+        try:
+            self._factors = splu(csr_array((values, columns, starts), shape=matrix.size).tocsc())
+        except RuntimeError:
+            self._factors = None
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array[:] = np.nan if self._factors is None else self._factors.solve(b.array_r)
 
 
 def _factor(kind: str, package: str) -> PetscOptions:

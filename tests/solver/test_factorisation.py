@@ -68,3 +68,8 @@ def test_cholesky_of_a_semidefinite_matrix(package, unit):
 def test_lu(package):
     convection = laplacian() + 0.7 * (np.eye(SIZE, k=1) - np.eye(SIZE, k=-1))
     assert relative_residual(convection, factorisation.lu(COMM, prefix="test_")) < 1e-13
+
+
+def test_lu_of_a_matrix_with_zeros_on_its_diagonal(package):
+    options = factorisation.lu(COMM, saddle_point=True, prefix="test_")
+    assert relative_residual(laplacian() - 2 * np.eye(SIZE), options) < 1e-13

@@ -1,152 +1,195 @@
-"""Additive Schwarz on ridge patches: the unknowns of a ridge and of the facets around it.
+"""The smoother's patches: their unknowns, the rank that solves each, and when. No matrix enters.
 
-A patch is solved by the rank that owns its ridge, which first imports the matrices of the other
-ranks' cells at that ridge. So the result does not depend on the partition.
+A *patch* holds psi on a group of ridges, which on well-shaped cells is a single one, and all other
+unknowns of the facets at those ridges. Two patches are coupled if they share a cell. One rank
+solves a patch, and *imports* those of its cells that other ranks own.
+
+A sweep runs in *stages*, with an exchange after each. Patches of one stage that different ranks
+solve are never coupled, so the sweep is an exact Gauss-Seidel sweep, whatever the partition. The
+first stage has the patches that lie within one rank; those on the interfaces take a few more.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
-from petsc4py import PETSc
+from scipy import sparse
+from scipy.spatial import KDTree
 
-from streamhhj.discretisation.basis import Indices
+from streamhhj.discretisation.basis import Array, Indices
+from streamhhj.discretisation.cells import Cells
 from streamhhj.discretisation.halo import Halo, send_rows
-from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
-from streamhhj.native import CELL_LANES, PATCH_LANES, aligned_zeros, kernels
+from streamhhj.native import PATCH_LANES, kernels
+from streamhhj.solver.stretched import group_ridges, halo_for, least, ridge_centres, thin_cells
+
+CHEQUERS = 4  # across the mesh; see `_solving_ranks`
 
 
 @dataclass(frozen=True)
-class _Stars:
-    """Every cell at an owned ridge."""
+class PatchSet:
+    """Some patches, each a row of three incidence matrices."""
 
-    matrices: NDArray[np.float32]  # packed: this rank's cells, then imported ones
-    places: Indices  # of each cell in `matrices`
-    facets: Indices  # (cells, sides), in `halo`
-    ridges: Indices  # (cells, ridges), -1 where not owned
-    halo: Halo
+    cells: sparse.csr_array
+    facets: sparse.csr_array  # those with a free unknown
+    ridges: sparse.csr_array  # free or not
+
+    def __len__(self) -> int:
+        return self.cells.shape[0]
+
+    def __getitem__(self, members: Indices) -> "PatchSet":
+        return PatchSet(self.cells[members], self.facets[members], self.ridges[members])
+
+    @property
+    def valences(self) -> Indices:
+        """How many facets each has."""
+        return np.diff(self.facets.indptr)
 
 
 class Patches:
-    """A PETSc Python preconditioner. `matrices` are the cell matrices in single precision."""
+    """The patches that this rank solves, in an order in which neighbours are close. Collective.
 
-    def __init__(self, space: StreamSpace, matrices: CellMatrices) -> None:
-        self.space = space
-        basis, simplex = space.basis, space.basis.simplex
-        stars = _import_cells(space, matrices)
-        self.matrices, self._halo = stars.matrices, stars.halo
-        free = stars.halo.extended(space.free_blocks[: stars.halo.owned])[:, 1:]
+    Attributes:
+        facet_halo, ridge_halo: The owned facets and ridges, and the ghosts that the patches need.
+        cell_facets: (cells, sides) of this rank's cells, and then of the imported ones.
+        facet_ridges: (facets, dim).
+        free_blocks: (facets, block), as in the space.
+        free_ridges: (ridges,).
+        all: The patches.
+        stages: (patches,) each one's stage, of `stage_count` on all ranks.
+        thin: (patches,) whether one of its cells is thin.
+        exported: The cells that other ranks import; see `exchange`.
+    """
 
-        # Each ridge of the reference cell lies on two sides: (ridges, 2).
-        hits = [np.nonzero(simplex.facet_ridges == ridge) for ridge in range(len(simplex.ridges))]
-        sides, corners = np.array(hits).transpose(1, 0, 2)
-        cell, local = np.nonzero(stars.ridges >= 0)
-        ridge, facets = stars.ridges[cell, local], stars.facets[cell[:, None], sides[local]]
-        used = free.any(axis=1)[facets]
-        keys = ridge[:, None].astype(np.int64) * stars.halo.size + facets
-        pairs, pair = np.unique(keys[used], return_inverse=True)
-        pair_ridge, pair_facet = np.divmod(pairs, max(stars.halo.size, 1))
-        valence = np.bincount(pair_ridge, minlength=space.cells.ridge_halo.owned)
-        first_pair = np.cumsum(valence) - valence
-        places = np.full(facets.shape, -1)
-        places[used] = pair - first_pair[pair_ridge[pair]]
+    def __init__(self, space: StreamSpace) -> None:
+        cells = space.cells
+        self.comm = comm = space.comm
+        groups, group = halo_for(cells.ridge_halo, group_ridges(cells)[cells.ridges])
+        solver, inside = _solving_ranks(cells, groups, group)
+        stage = _stages(groups, group, solver, inside)
+        self.stage_count = 1 + comm.allreduce(int(stage.max(initial=0)), op=MPI.MAX)
 
-        ridge_lists, facet_lists, scales, valences = [], [], [], []
-        for count in np.unique(valence[valence > 0]):
-            alike = np.flatnonzero(valence == count)
-            group = np.append(alike, np.full(-len(alike) % PATCH_LANES, -1)).reshape(
-                -1, PATCH_LANES
-            )
-            around = pair_facet[
-                first_pair[np.maximum(group, group[0, 0])][:, None] + np.arange(count)[:, None]
-            ]
-            scale = np.zeros(
-                (len(group), 2, 1 + count * (basis.block - 1), PATCH_LANES), np.float32
-            )
-            scale[:, 0, 0] = space.free_ridges[group]
-            scale[:, 0, 1:] = free[around].swapaxes(2, 3).reshape(len(group), -1, PATCH_LANES)
-            ridge_lists.append(group.ravel())
-            facet_lists.append(around.ravel())
-            scales.append(scale.ravel())
-            valences.append(np.full(len(group), count))
-        self._ridges, self._facets, self._valence = (
-            np.concatenate([[], *lists]).astype(np.int32)
-            for lists in (ridge_lists, facet_lists, valences)
+        cell, corner = np.nonzero(solver[group] != comm.rank)
+        journeys = np.unique(cell * comm.size + solver[group[cell, corner]])
+        self.exported, self._destinations = np.divmod(journeys, comm.size)
+
+        facets = self._with_imported(cells.facet_halo.numbers[cells.facets])
+        ridges = self._with_imported(cells.ridge_halo.numbers[cells.ridges])
+        self.facet_halo, self.cell_facets = halo_for(cells.facet_halo, facets)
+        self.ridge_halo, cell_ridges = halo_for(cells.ridge_halo, ridges)
+        self.facet_ridges = np.zeros((self.facet_halo.size, cells.dim), dtype=np.int32)
+        self.facet_ridges[self.cell_facets] = cell_ridges[:, cells.simplex.facet_ridges]
+        self.free_blocks = self.facet_halo.extended(space.free_blocks[: self.facet_halo.owned])
+        self.free_ridges = self.ridge_halo.extended(space.free_ridges[: self.ridge_halo.owned])
+
+        # From here on, the groups are numbered like the ridges that they are named after.
+        labels = self._with_imported(groups.numbers[group])
+        ours = self._with_imported(solver[group]) == comm.rank
+        present, group = halo_for(cells.ridge_halo, labels)
+        patches = self._incidences(np.where(ours, group, -1), cell_ridges, present.size)
+        kept = np.flatnonzero(patches.valences)
+        centres = present.extended(ridge_centres(cells)[: present.owned])
+        kept = kept[_nearby_order(centres[kept])]
+        self.all = patches[kept]
+        self.stages = present.extended(stage[: present.owned])[kept]
+        self.thin = self.all.cells @ self._with_imported(thin_cells(cells))
+
+    def exchange(self, rows: NDArray) -> NDArray:
+        """Give a row for each `exported` cell, and get one for each imported cell. Collective."""
+        return send_rows(self.comm, self._destinations, rows)[0]
+
+    def in_batches(self, rings: PatchSet) -> tuple[PatchSet, Indices]:
+        """Patches of one ridge, in the order of a sweep that solves several at once.
+
+        Returns them with their facets in order round the ridge, and where each *batch* starts. A
+        batch has up to `PATCH_LANES` patches, with equally many facets, that are not coupled.
+        """
+        valences, cells = rings.valences, rings.cells
+        cell_lists = cells.indptr.astype(np.int32), cells.indices.astype(np.int32)
+        batch, count = np.zeros(len(rings), dtype=np.int32), 0
+        work = np.zeros(cells.shape[1], dtype=np.int64)
+        for valence in np.unique(valences):
+            alike = np.flatnonzero(valences == valence).astype(np.int32)
+            colours = np.zeros_like(alike)
+            added = kernels().colour_batches(len(alike), alike, *cell_lists, work, colours)
+            batch[alike] = count + colours
+            count += added
+
+        # Each batch runs when the sweep passes its patches, so that their matrices are in cache.
+        sizes = np.bincount(batch)
+        assert sizes.max() <= PATCH_LANES
+        turns = np.argsort(np.bincount(batch, np.arange(len(rings))) / sizes, kind="stable")
+        order = np.argsort(np.argsort(turns)[batch], kind="stable")
+
+        facets = rings.facets.copy()
+        facets.indptr, facets.indices = (
+            a.astype(np.int32) for a in (facets.indptr, facets.indices)
         )
-        self._scales = np.concatenate([np.zeros(0, np.float32), *scales])
-
-        lane = np.full(len(valence), len(self._ridges))
-        lane[self._ridges[self._ridges >= 0]] = np.flatnonzero(self._ridges >= 0)
-        order = np.argsort(lane[ridge], kind="stable")
-        starts = np.searchsorted(lane[ridge][order], np.arange(len(self._ridges) + 1))
-        halves = np.stack([sides[local], places, simplex.ridge_signs[corners[local]]], axis=2)
-        shares = np.column_stack([stars.places[cell], halves.reshape(-1, 6)]).astype(np.int32)[
-            order
-        ]
-        rows = self._valence.astype(np.int64) * (basis.block - 1)
-        self._factors = aligned_zeros((int(np.sum(rows * (rows + 1) // 2)), PATCH_LANES), np.int16)
-        kernels().factorise_patches(
-            *(len(self._valence), self._valence, basis.sides, basis.block, starts, shares),
-            *(self.matrices, self._scales, self._factors),
+        sides = self.cell_facets.shape[1]
+        kernels().order_rings(
+            len(rings), facets.indptr, facets.indices, *cell_lists, sides, self.cell_facets
         )
+        return PatchSet(cells, facets, rings.ridges)[order], starts_of(sizes[turns])
 
-    @property
-    def bytes(self) -> int:
-        return self._factors.nbytes + self._scales.nbytes
+    def _with_imported(self, rows: NDArray) -> NDArray:
+        """Rows for this rank's cells, followed by those of the imported ones."""
+        return np.concatenate([rows, self.exchange(rows[self.exported])])
 
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        target = x.array_w
-        target.fill(0)
-        b_blocks, b_ridges, _ = self.space.split(b.array_r)
-        x_blocks, x_ridges, _ = self.space.split(target)
-        b_ghosts = self._halo.fetch(b_blocks)
-        x_ghosts = np.zeros_like(b_ghosts)
-        kernels().solve_patches(
-            *(
-                len(self._valence),
-                self._valence,
-                self.space.basis.block,
-                self._ridges,
-                self._facets,
-            ),
-            *(self._scales, self._factors, self._halo.owned),
-            *(b_ridges, b_blocks, b_ghosts, x_ridges, x_blocks, x_ghosts),
-        )
-        self._halo.deliver(x_ghosts, x_blocks)
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        count = self.space.comm.allreduce(int(np.sum(self._ridges >= 0)))
-        viewer.printfASCII(f"Additive Schwarz on {count} ridge patches, with 16-bit factors\n")
+    def _incidences(self, cell_patches: Indices, cell_ridges: Indices, count: int) -> PatchSet:
+        """From the patch, or -1, of each of the cells' ridges: (cells, ridges) both."""
+        ridge_patches = np.full((self.ridge_halo.size, 1), -1, dtype=np.int32)
+        ridge_patches[cell_ridges, 0] = cell_patches
+        facet_patches = ridge_patches[self.facet_ridges, 0]
+        facet_patches[~self.free_blocks.any(axis=1)] = -1
+        tables = cell_patches, facet_patches, ridge_patches
+        return PatchSet(*(_transposed(table, count) for table in tables))
 
 
-def _import_cells(space: StreamSpace, matrices: CellMatrices) -> _Stars:
-    cells, comm = space.cells, space.comm
-    facet_halo, ridge_halo = cells.facet_halo, cells.ridge_halo
-    owners = ridge_halo.owners[cells.ridges]
-    cell, local = np.nonzero(owners != comm.rank)
-    sent, destinations = np.divmod(np.unique(cell * comm.size + owners[cell, local]), comm.size)
-    entries, facets, facet_owners, ridges = send_rows(
-        comm,
-        destinations,
-        matrices.schur[sent // CELL_LANES, :, sent % CELL_LANES].astype(np.float32),
-        facet_halo.numbers[cells.facets[sent]],
-        facet_halo.owners[cells.facets[sent]],
-        ridge_halo.numbers[cells.ridges[sent]],
-    )
-    batches, width, _ = matrices.schur.shape
-    packed = aligned_zeros((batches - -len(entries) // CELL_LANES, width, CELL_LANES), np.float32)
-    packed[:batches] = matrices.schur
-    places = batches * CELL_LANES + np.arange(len(entries))
-    packed[places // CELL_LANES, :, places % CELL_LANES] = entries
+def starts_of(counts: Indices) -> NDArray[np.int64]:
+    """Where runs of these lengths start, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
-    facets = np.vstack([facet_halo.numbers[cells.facets], facets])
-    facet_owners = np.vstack([facet_halo.owners[cells.facets], facet_owners])
-    foreign = facet_owners != comm.rank
-    ghosts, first, ghost = np.unique(facets[foreign], return_index=True, return_inverse=True)
-    facets -= facet_halo.first
-    facets[foreign] = facet_halo.owned + ghost
-    ridges = np.vstack([ridge_halo.numbers[cells.ridges], ridges]) - ridge_halo.first
-    ridges[(ridges < 0) | (ridges >= ridge_halo.owned)] = -1
-    halo = Halo(comm, facet_halo.owned, ghosts, facet_owners[foreign][first])
-    return _Stars(packed, np.concatenate([np.arange(cells.count), places]), facets, ridges, halo)
+
+def _transposed(table: Indices, count: int) -> sparse.csr_array:
+    """(count, rows) whether a number occurs in a row of the table. Negative ones are left out."""
+    rows = np.nonzero(table >= 0)[0].astype(np.int32)
+    entries = np.ones(len(rows), dtype=bool), (table[table >= 0], rows)
+    return sparse.csr_array(entries, shape=(count, len(table)))
+
+
+def _solving_ranks(cells: Cells, groups: Halo, group: Indices) -> tuple[Indices, NDArray[np.bool_]]:
+    """For each group, the rank that solves its patch, and whether that owns all its cells.
+
+    `group` (cells, ridges) are the groups of this rank's cells. An interface's patches go to the
+    lowest and the highest of their ranks in turn, like the squares of a large chequerboard. That
+    shares the work, and few patches of different ranks are coupled.
+    """
+    comm = cells.comm
+    here = np.zeros(groups.size, dtype=bool)
+    here[group] = True
+    lowest = least(groups, np.where(here, comm.rank, comm.size))
+    highest = -least(groups, np.where(here, -comm.rank, 1))
+    squares = np.floor(CHEQUERS * ridge_centres(cells)[: groups.owned]).sum(axis=1)
+    solver = np.where(groups.extended(squares) % 2, highest, lowest)
+    return solver, lowest >= highest
+
+
+def _stages(groups: Halo, group: Indices, solver: Indices, inside: NDArray[np.bool_]) -> Indices:
+    """Each group's stage: the first in which no waiting patch of a prior rank is coupled to it."""
+    comm = groups.comm
+    stages, waiting = np.zeros(groups.size, dtype=np.int64), ~inside
+    group = group[waiting[group].any(axis=1)]
+    # In their own order, ranks that lie in a row would all wait for each other.
+    priority = np.random.default_rng(0).permutation(comm.size)[solver[group]]
+    while comm.allreduce(waiting.any(), op=MPI.LOR):
+        stages[waiting] += 1
+        claims = np.where(waiting[group], priority, -1)
+        outranked = claims < claims.max(axis=1, keepdims=True)
+        waiting &= groups.accumulate(group[outranked]) > 0
+    return stages
+
+
+def _nearby_order(points: Array) -> Indices:
+    """An order of the points in which every run is compact: that of the leaves of a k-d tree."""
+    return KDTree(points, leafsize=8).indices if len(points) else np.zeros(0, dtype=int)

@@ -1,7 +1,10 @@
 """The iterative preconditioner of the stream block: smooth, correct, smooth.
 
-The smoother is Chebyshev's iteration on the ridge patches, with the cell matrices in single
-precision. The correction comes from the auxiliary space.
+With a forward Gauss-Seidel sweep S over the patches, and the auxiliary space's correction C,
+
+    x = S b,    x += C (b - A x),    x += S^T (b - A x).
+
+That is symmetric, and positive definite for any positive semidefinite C.
 """
 
 from petsc4py import PETSc
@@ -11,33 +14,44 @@ from streamhhj.discretisation.space import StreamSpace
 from streamhhj.solver.auxiliary import Auxiliary
 from streamhhj.solver.operator import StreamOperator
 from streamhhj.solver.options import Options, view_inside
-from streamhhj.solver.patches import Patches
+from streamhhj.solver.smoother import GaussSeidel
 
 
 class TwoLevel:
-    """A PETSc Python preconditioner."""
+    """A PETSc Python preconditioner.
+
+    The option `smoother_ksp_max_it` is the number of sweeps before and after the correction. Given
+    any other option of the smoother, PETSc's solver `smoother` takes their place, with a sweep each
+    way as its preconditioner.
+    """
 
     def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
         self.auxiliary = Auxiliary(space, matrices, options)
-        self.patches = Patches(space, matrices)
-        self._operator = StreamOperator(space, matrices, self.patches.matrices)
-        fine = StreamOperator(space, matrices, self.patches.matrices, cycles=False).as_matrix()
-        # A cell has this many ridges, so no eigenvalue of the patches' operator is larger.
-        largest = len(space.basis.simplex.ridges)
-        steps = 2 if space.basis.degree == 2 else 3
+        self.sweeps = GaussSeidel(space, matrices)
+        self._operator = StreamOperator(space, matrices, matrices.packed).as_matrix()
+        self._residual = self._operator.createVecLeft()
+
+        prefix = options.prefix + "smoother_"
+        given = {key.removeprefix(prefix) for key in options.user if key.startswith(prefix)}
+        self._plain = given <= {"ksp_max_it"}
+        chebyshev = any(key.startswith("ksp_chebyshev") for key in given)
         defaults = {
-            "ksp_type": "chebyshev",
-            "ksp_max_it": steps,
+            "ksp_type": "chebyshev" if chebyshev else "richardson",
+            "ksp_max_it": 1,
             "ksp_norm_type": "none",
-            "ksp_chebyshev_eigenvalues": f"{largest / (5 * steps)},{largest}",
+            "ksp_chebyshev_eigenvalues": "0.2,1.05",  # a sweep each way has none above 1
         }
-        self.smoother = options.ksp("smoother_", fine, defaults, self.patches)
-        self._residual = fine.createVecLeft()
+        self.smoother = options.ksp("smoother_", self._operator, defaults, self.sweeps)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._plain:
+            self.sweeps.forward(b.array_r, x.array_w, self._residual.array_w, self.smoother.max_it)
+            self.auxiliary.correct(self._residual.array_r, x.array)
+            self.sweeps.backward(b.array_r, x.array, self.smoother.max_it)
+            return
         self.smoother.setInitialGuessNonzero(False)
         self.smoother.solve(b, x)
-        self._operator.mult(None, x, self._residual)
+        self._operator.mult(x, self._residual)
         self._residual.aypx(-1, b)
         self.auxiliary.correct(self._residual.array_r, x.array)
         self.smoother.setInitialGuessNonzero(True)

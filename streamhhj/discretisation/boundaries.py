@@ -92,7 +92,7 @@ class Selector:
 
         `name` is the boundary's, for messages.
         """
-        rows = [np.zeros(0, dtype=np.int32)]
+        rows: list[Indices] = [np.zeros(0, dtype=np.int32)]
         for given in [tags] if isinstance(tags, str | Integral) else tags:
             for tag in self._numbers(name, given):
                 facets = self.domain.groups[tag]

@@ -7,8 +7,10 @@ are equal if it is nearer to that surface than both
 - a quarter of the thinnest cell or facet that reaches away from that surface.
 
 The first makes `x == 0.1` find a plane at 0.10000000149. The second keeps it out of a boundary
-layer, however thin: what the mesh resolves is no rounding. `<` and `>` are exact, and so is a
-Python function; if rounding splits a plane for those, `split_planes` finds it.
+layer, however thin, and off a wall that leaves the plane, however gently: what the mesh resolves is
+no rounding. `<` and `>` are exact, and so is a Python function; if rounding splits a plane for
+those, `split_planes` finds it. A wall that stays within both distances from end to end
+cannot be told from a rounded plane, and is taken.
 """
 
 import functools
@@ -153,14 +155,19 @@ class BoundaryVertices:
 
         gradients = changes.T / self._rounding  # (vertices, dim)
         slopes = np.linalg.norm(gradients, axis=1)
-        thickness = self._thinnest(near, gradients / slopes[:, None])
-        distances = abs(residuals) / slopes
-        return holds | (near & (distances <= _SHARE_OF_THICKNESS * thickness))
+        directions, distances = gradients / slopes[:, None], abs(residuals) / slopes
+        # On a wall that leaves the surface gently, each vertex that goes exposes a thinner facet.
+        while True:
+            resolved = near & (distances > _SHARE_OF_THICKNESS * self._thinnest(near, directions))
+            if not comm.allreduce(resolved.any(), op=MPI.LOR):
+                return holds | near
+            near &= ~resolved
 
     def _thinnest(self, near: Mask, directions: Array) -> float:
         """The least extent, along `directions` (vertices, dim), of what touches the near vertices.
 
-        That is of the boundary's cells, and of those of its facets that are not across them.
+        That is of the boundary's cells, and of its facets but for those that lie in the surface:
+        across the directions, with all their vertices near.
         """
         rows, corner = np.nonzero(near[self._corners])
         vertices = self._corners[rows, corner]
@@ -173,7 +180,8 @@ class BoundaryVertices:
         of_cells = extents(self._cells.corners[self._members[rows]])
         of_facets = extents(self._points[self._corners[rows]])
         across = abs(np.sum(self._normals[rows] * directions, axis=1)) > _PARALLEL
-        thinnest = min(of_cells.min(initial=np.inf), of_facets[~across].min(initial=np.inf))
+        leaving = ~(across & near[self._corners[rows]].all(axis=1))
+        thinnest = min(of_cells.min(initial=np.inf), of_facets[leaving].min(initial=np.inf))
         return self._cells.comm.allreduce(float(thinnest), op=MPI.MIN)
 
 

@@ -117,7 +117,7 @@ class Program:
         self.is_condition = steps[-1].is_condition
         self._needs_point_size = POINT_SIZE in operations
 
-        last_use = {}
+        last_use: dict[int, int] = {}
         for index, step in enumerate(steps):
             last_use |= dict.fromkeys(step.operands, index)
         # For each step, the results that no later step needs.
@@ -160,7 +160,7 @@ class Program:
                 result[block] = self.evaluate(variables)
         return result
 
-    def variables_at(self, points: NDArray[np.float64], t: float) -> dict[str, Any]:
+    def variables_at(self, points: NDArray[np.floating], t: float) -> dict[str, Any]:
         """What `evaluate` needs, for points (3, ...) and the time t."""
         variables: dict[str, Any] = dict(zip(COORDINATES, points, strict=True))
         variables["t"] = np.float64(t)

@@ -35,7 +35,7 @@ def polynomial_degree(expression: Any, mesh: dolfinx.mesh.Mesh) -> int | None:
 
     UFL's own estimate cannot tell that: it gives sin(x) the degree 3.
     """
-    affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+    affine = mesh.geometry.cmaps[0].degree == 1
     expression = expand_derivatives(expression)
     degrees: dict[Any, float] = {}  # infinite for what may be no polynomial
     for node in unique_post_traversal(expression):

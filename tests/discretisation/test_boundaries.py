@@ -88,7 +88,9 @@ def manufactured(dim, n, degree):
     )
 
 
-@pytest.mark.parametrize(("dim", "degree", "n"), [(2, 2, 16), (2, 4, 8), (3, 3, 3)])
+@pytest.mark.parametrize(
+    ("dim", "degree", "n"), [(2, 2, 16), (2, 4, 8), pytest.param(3, 3, 3, marks=pytest.mark.slow)]
+)
 def test_rates_with_inflow_outflow_and_slip(dim, degree, n):
     assert_papers_rates(manufactured(dim, n, degree), manufactured(dim, 2 * n, degree), degree)
 

@@ -53,7 +53,9 @@ def by_python(text, point, t):
     return None if isinstance(value, complex) or abs(value) > 1e6 else value
 
 
-@pytest.mark.parametrize("generate", [random_number, random_condition])
+@pytest.mark.parametrize(
+    "generate", [random_number, pytest.param(random_condition, marks=pytest.mark.slow)]
+)
 def test_random_formulas_agree_with_python(generate):
     rng, compared = random.Random(1), 0
     for _ in range(600):

@@ -15,6 +15,6 @@ dependencies:
   - meshio>=5.3.5
   - numpy>=2.0
   - rich>=13.7
-  - scipy>=1.13.1
+  - scipy>=1.15
   - threadpoolctl>=3.5
   - pip

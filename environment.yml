@@ -11,6 +11,7 @@ dependencies:
   - c-compiler
   - contourpy>=1.2.1
   - h5py>=3.11
+  - lz4>=4.3.3
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2.0

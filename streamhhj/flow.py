@@ -11,16 +11,20 @@ import numpy as np
 from streamhhj import __version__
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.boundaries import Boundary
+from streamhhj.errors import InputError
 from streamhhj.mesh import Domain
 from streamhhj.model import Model, State
-from streamhhj.parallel import total
-from streamhhj.problem.conditions import Kind, Wall
+from streamhhj.problem.conditions import Wall
 from streamhhj.problem.data import Field
 from streamhhj.progress import peak_memory_mb
-from streamhhj.solution import forces, norms
+from streamhhj.solution import forces, norms, stations
 from streamhhj.solution.fields import Fields
 from streamhhj.solution.functions import VelocityFunctions, discontinuous
-from streamhhj.solution.probes import locate
+from streamhhj.solution.lines import DEFAULT_POINTS
+from streamhhj.solution.probes import locate, mean_values
+from streamhhj.solution.reynolds import reynolds
+from streamhhj.solution.shear import BoundaryFields, WallShear
+from streamhhj.solution.stations import Named
 from streamhhj.solution.stream import StreamFunction
 
 Point = Sequence[float]
@@ -81,10 +85,14 @@ class Flow:
 
     @functools.cached_property
     def wall_shear_stress(self) -> dolfinx.fem.Function:
-        """The fluid's tangential traction on no-slip boundaries; zero in cells away from them."""
-        walls = self._model.space.kinds[self._cells.facets] == Kind.FIXED
-        at = functools.partial(self._dynamics.wall_shear_at, walls=walls)
+        """The fluid's tangential traction on walls, moving ones too; zero in cells off them."""
+        at = functools.partial(self._dynamics.wall_shear_at, walls=self._shear.is_wall)
         return self._discontinuous("wall_shear_stress", (self._cells.dim,), at)
+
+    @functools.cached_property
+    def boundary_fields(self) -> BoundaryFields:
+        """For the package's own use: what `walls.pvtu` holds."""
+        return self._shear.on_boundary()
 
     @functools.cached_property
     def stream_function(self) -> dolfinx.fem.Function:
@@ -116,19 +124,44 @@ class Flow:
         centre = [0.0] * self._cells.dim if about is None else about
         return self._over(boundary).torque(forces.checked_point(centre, self._cells.dim, "centre"))
 
+    def mean_shear(self, boundary: str | int) -> float:
+        """The mean magnitude of the wall shear stress, on a wall or a moving wall."""
+        return self._shear_on(self._boundary(boundary))[0]
+
+    def max_shear(self, boundary: str | int) -> float:
+        return self._shear_on(self._boundary(boundary))[1]
+
     def probe(self, point: Point) -> dict[str, Any]:
         """Velocity, pressure and in 2D psi. Between cells, the mean of their values."""
         dim, places = self._cells.dim, locate(self._cells, point)
         _ = self._dynamics.pressure
         samplers = [self.fields.velocity_at, self._dynamics.pressure_at]
         samplers += [self._stream.reference_at] if dim == 2 else []
-        sums = np.zeros(5)
-        for chunk, where in places:
-            sums += np.concatenate([[1], *(at(chunk, where).ravel() for at in samplers)])
-        sums = total(self._cells.comm, sums)
-        means = (sums[1:] / sums[0]).tolist()
+        means = mean_values(self._cells, places, (1, 4), samplers)[0].tolist()
         found = {"velocity": means[:dim], "pressure": means[dim]}
         return found | {"stream_function": means[3]} if dim == 2 else found
+
+    def section(
+        self,
+        tags: int | str | Sequence[int | str] | None = None,
+        *,
+        point: Point | None = None,
+        normal: Point | None = None,
+    ) -> dict[str, float]:
+        """`area`, `flux` and `mean_pressure` of a group of facets, or of a plane through `point`.
+
+        The flux is positive along `normal`. For a group that is by default the positive axis
+        nearest to its own normal, and outwards if it is closed.
+        """
+        return self._section(None, {"tags": tags, "point": point, "normal": normal})
+
+    def line(self, start: Point, end: Point, points: int = DEFAULT_POINTS) -> dict[str, Array]:
+        """`x`, `y`, `z`, `distance`, `velocity_x`, ... and `pressure`; NaN outside the fluid."""
+        return self._line(None, {"start": start, "end": end, "points": points})
+
+    def reynolds(self, density: float) -> dict[str, float]:
+        """The `number` rho U D / mu, the mean `speed` U and the hydraulic diameter, `length`."""
+        return reynolds(self.fields, self._shear.is_wall, density)
 
     def errors(self, velocity: Any = None, pressure: Any = None) -> dict[str, float]:
         """`velocity_h1`, `velocity_l2` and `pressure`: the errors against exact data."""
@@ -143,30 +176,29 @@ class Flow:
             errors["pressure"] = norms.pressure_error(self._dynamics, exact, time)
         return errors
 
-    def measurements(self, probes: Mapping[str, Point] | None = None) -> dict[str, Any]:
-        """The `boundaries` and `probes` of the summary."""
-        boundaries = {
-            name: {
-                "area": self.area(name),
-                "flux": self.flux(name),
-                "mean_pressure": self.mean_pressure(name),
-                "force": self.force(name).tolist(),
-                "torque": np.asarray(self.torque(name)).tolist(),
-            }
-            for name in (boundary.name for boundary in self._model.boundaries)
-        }
+    def measurements(
+        self, probes: Mapping[str, Point] | None = None, sections: Named | None = None
+    ) -> dict[str, Any]:
+        """The `boundaries`, `probes` and any `sections` of the summary.
+
+        `sections` has, by name, a dictionary of arguments for `section`.
+        """
         for name, point in (probes or {}).items():
             locate(self._cells, point, name)
-        return {
-            "boundaries": boundaries,
+        found = {
+            "boundaries": {each.name: self._measure(each) for each in self._model.boundaries},
             "probes": {name: self.probe(point) for name, point in (probes or {}).items()},
         }
+        if sections:
+            found["sections"] = {name: self._section(name, s) for name, s in sections.items()}
+        return found
 
     def summary(
         self,
         probes: Mapping[str, Point] | None = None,
         exact_velocity: Any = None,
         exact_pressure: Any = None,
+        sections: Named | None = None,
     ) -> dict[str, Any]:
         """What `summary.json` holds."""
         model, comm = self._model, self._cells.comm
@@ -186,7 +218,7 @@ class Flow:
                 "dissipation": norms.dissipation(self._dynamics),
                 "flux_correction": self._state.boundary.correction,
                 **({} if self.time is None else {"time": self.time}),
-                **self.measurements(probes),
+                **self.measurements(probes, sections),
             }
             if errors := self.errors(exact_velocity, exact_pressure):
                 summary["errors"] = errors
@@ -194,11 +226,32 @@ class Flow:
         seconds["total"] = sum(seconds.values())
         return summary | {"seconds": seconds, "peak_memory_mb": peak_memory_mb(comm)}
 
-    def write(self, directory: str | os.PathLike[str]) -> None:
-        """Write the fields for ParaView, `flow.png` and `summary.json`."""
+    def write(
+        self,
+        directory: str | os.PathLike[str],
+        *,
+        probes: Mapping[str, Point] | None = None,
+        sections: Named | None = None,
+        lines: Named | None = None,
+    ) -> None:
+        """Write the fields for ParaView, the pictures and `summary.json`.
+
+        `lines` has, by name, a dictionary of arguments for `line`; each gets a table and a plot.
+        """
         from streamhhj.output import write_results
 
-        write_results(directory, self, self.summary())
+        tables = {name: self._line(name, given) for name, given in (lines or {}).items()}
+        write_results(directory, self, self.summary(probes, sections=sections), tables)
+
+    def to_pyvista(self, exact: bool = False) -> Any:
+        """This rank's cells as a `pyvista.UnstructuredGrid`, like `flow.pvtu` or `exact.pvtu`."""
+        from streamhhj.output.notebook import to_pyvista
+
+        return to_pyvista(self, exact)
+
+    @functools.cached_property
+    def _shear(self) -> WallShear:
+        return WallShear(self._dynamics, in_time=self.time is not None)
 
     @functools.cached_property
     def _converter(self) -> VelocityFunctions:
@@ -230,3 +283,33 @@ class Flow:
                 self._dynamics, self._boundary(name).surface
             )
         return self._integrals[str(name)]
+
+    def _measure(self, boundary: Boundary) -> dict[str, Any]:
+        name = boundary.name
+        found = {
+            "area": self.area(name),
+            "flux": self.flux(name),
+            "mean_pressure": self.mean_pressure(name),
+            "force": self.force(name).tolist(),
+            "torque": np.asarray(self.torque(name)).tolist(),
+        }
+        if name in self._shear.walls:
+            shear = self._shear.mean_and_max(boundary.surface)
+            found["mean_shear"], found["max_shear"] = shear or (0.0, 0.0)
+        return found
+
+    def _shear_on(self, boundary: Boundary) -> tuple[float, float]:
+        shear = self._shear.mean_and_max(boundary.surface)
+        if shear is None:
+            raise InputError(
+                f"Boundary {boundary.name!r} is no wall, so it has no wall shear stress. "
+                "Name a wall, or a boundary whose velocity is tangential."
+            )
+        return shear
+
+    def _section(self, name: str | None, given: Mapping[str, Any]) -> dict[str, float]:
+        section = stations.find_section(self.domain, self._cells, self.degree, name, given)
+        return section.measure(self.fields, self._dynamics)
+
+    def _line(self, name: str | None, given: Mapping[str, Any]) -> dict[str, Array]:
+        return stations.find_line(self._cells, name, given).table(self.fields, self._dynamics)

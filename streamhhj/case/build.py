@@ -1,6 +1,8 @@
 """From a case to the objects of the Python interface. All collective."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from streamhhj.problem.conditions import FlowRate, Pressure, Slip, Velocity, Wal
 from streamhhj.problem.formula import Formula
 from streamhhj.problem.settings import Solver
 from streamhhj.progress import log
+from streamhhj.solution import stations
 
 _CONDITIONS: dict[str, Any] = {
     "wall": Wall,
@@ -54,6 +57,7 @@ def build_problem(case: Case, domain: Domain) -> Stokes | NavierStokes:
         boundaries={name: _condition(b, domain) for name, b in case.boundaries.items()} or None,
     )
     problem.check_probes(case.probes)
+    stations.check(domain, method.degree, keywords(case.sections), keywords(case.lines))
     _try_exact_solution(case, domain)
     return problem
 
@@ -61,6 +65,11 @@ def build_problem(case: Case, domain: Domain) -> Stokes | NavierStokes:
 def data(value: Vector[Any] | Scalar | None) -> Any:
     """A value as the Python interface takes it."""
     return value.components if isinstance(value, Vector) else value
+
+
+def keywords(named: Mapping[str, Any]) -> stations.Named:
+    """Sections or lines as the Python interface takes them."""
+    return {name: asdict(each) for name, each in named.items()}
 
 
 def _condition(boundary: Boundary, domain: Domain) -> Any:

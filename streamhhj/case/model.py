@@ -62,6 +62,20 @@ class Boundary:
 
 
 @dataclass(frozen=True)
+class Section:
+    tags: tuple[int | str, ...] | None
+    point: tuple[float, ...] | None
+    normal: tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
+class Line:
+    start: tuple[float, ...]
+    end: tuple[float, ...]
+    points: int
+
+
+@dataclass(frozen=True)
 class Exact:
     velocity: Vector[Scalar] | None
     pressure: Scalar | None
@@ -83,6 +97,8 @@ class Case:
     method: Method
     boundaries: Mapping[str, Boundary]
     probes: Mapping[str, tuple[float, ...]]
+    sections: Mapping[str, Section]
+    lines: Mapping[str, Line]
     exact: Exact
     time: Time | None
     vectors: tuple[Vector[Any], ...]  # every one in the file

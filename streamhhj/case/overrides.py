@@ -10,7 +10,7 @@ from streamhhj.errors import InputError
 
 _PART = r"""\s*("[^"]*"|'[^']*'|[^.="']+?)\s*"""
 _SETTING = re.compile(rf"(?P<key>{_PART}(?:\.{_PART})*)=(?P<value>.*)", re.DOTALL)
-_NAMED_BY_USER = ("parameters", "boundaries", "probes")
+_NAMED_BY_USER = ("parameters", "boundaries", "probes", "sections", "lines")
 _ALTERNATIVES: dict[tuple[str, ...], tuple[str, ...]] = {
     ("mesh", "file"): ("box", "tagsfile"),
     ("mesh", "box"): ("file", "tagsfile"),

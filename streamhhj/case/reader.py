@@ -10,7 +10,18 @@ from typing import Any
 
 from mpi4py import MPI
 
-from streamhhj.case.model import Boundary, Box, Case, Exact, Fluid, MeshSource, Method, Time
+from streamhhj.case.model import (
+    Boundary,
+    Box,
+    Case,
+    Exact,
+    Fluid,
+    Line,
+    MeshSource,
+    Method,
+    Section,
+    Time,
+)
 from streamhhj.case.overrides import apply_override
 from streamhhj.case.table import Entry, Scope, Table, keyword, suggestion
 from streamhhj.case.text import parse_toml
@@ -20,19 +31,22 @@ from streamhhj.problem.formula import check_parameter_name
 from streamhhj.problem.formula_parser import NAME
 from streamhhj.problem.settings import MAX_DEGREE
 from streamhhj.progress import log
+from streamhhj.solution.lines import DEFAULT_POINTS, MOST_POINTS
 
 FORMAT = 1
 MAX_BYTES = 4 * 2**20
 DEFAULT_FRAMES = 50
 
-_SECTIONS = ("mesh", "fluid", "parameters", "method", "boundaries", "probes", "exact", "time")
+_TABLES = ("mesh", "fluid", "parameters", "method", "boundaries", "probes", "sections", "lines")
 KEYS = {
-    "": ("format", *_SECTIONS),
+    "": ("format", *_TABLES, "exact", "time"),
     "mesh": ("file", "box", "tags_file", "scale", "refine"),
     "mesh.box": ("size", "cells", "perturb"),
     "fluid": ("viscosity", "force", "density", "inertia", "drag"),
     "method": ("degree", "solver", "tolerance", "petsc"),
     "boundaries.NAME": ("type", "value", "tags", "where", "rest", "torque_about"),
+    "sections.NAME": ("tags", "point", "normal"),
+    "lines.NAME": ("from", "to", "points"),
     "exact": ("velocity", "pressure"),
     "time": ("step", "end", "initial", "write_every", "checkpoint_every"),
 }
@@ -68,6 +82,8 @@ def parse_case(data: bytes, path: Path, overrides: Sequence[str] = ()) -> Case:
         method=_method(Table(top.get("method", {}), "method", KEYS)),
         boundaries={name: _boundary(entry) for name, entry in top.get("boundaries", {}).named()},
         probes={name: entry.point().components for name, entry in top.get("probes", {}).named()},
+        sections={name: _section(entry) for name, entry in top.get("sections", {}).named()},
+        lines={name: _line(entry) for name, entry in top.get("lines", {}).named()},
         exact=Exact(
             velocity=exact["velocity"].vector() if "velocity" in exact else None,
             pressure=exact["pressure"].scalar() if "pressure" in exact else None,
@@ -251,6 +267,27 @@ def _boundary(entry: Entry) -> Boundary:
         where=table["where"].condition() if "where" in table else None,
         rest=rest,
         torque_about=table["torque_about"].point() if "torque_about" in table else None,
+    )
+
+
+def _section(entry: Entry) -> Section:
+    table = Table(entry, "sections.NAME", KEYS)
+    if "tags" in table and "point" in table:
+        raise InputError(f"{entry.key} has both tags and point. Keep one.")
+    has_normal = "normal" in table or "point" in table
+    return Section(
+        tags=_tags(table["tags"]) if "tags" in table else None,
+        point=table["point"].point().components if "point" in table else None,
+        normal=table["normal"].point().components if has_normal else None,
+    )
+
+
+def _line(entry: Entry) -> Line:
+    table = Table(entry, "lines.NAME", KEYS)
+    return Line(
+        start=table["from"].point().components,
+        end=table["to"].point().components,
+        points=table.get("points", DEFAULT_POINTS).whole(2, MOST_POINTS),
     )
 
 

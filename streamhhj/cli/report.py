@@ -1,46 +1,70 @@
 """The closing report: the main figures of summary.json, for a person."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from streamhhj.cli.console import duration, table
+from streamhhj.output.names import printable
 
 _MOST_ROWS = 20
 
 
-def report(summary: Mapping[str, Any], directory: Path, time: float | None) -> str:
-    solver, seconds = summary["solver"], summary["seconds"]
+def report(summary: Mapping[str, Any], directory: Path, files: Sequence[str], inertia: bool) -> str:
+    """`files` are the names of the results in `directory`."""
+    solver, seconds, time = summary["solver"], summary["seconds"], summary.get("time")
+    newton = (
+        f"{_count(solver['newton_steps'], 'Newton step')}, " if "newton_steps" in solver else ""
+    )
     stages = (f"{name} {s:.1f}" for name, s in seconds.items() if name != "total" and s >= 0.05)
     facts = {
         "problem": f"{summary['dim']}D, {summary['cells']:,} cells, degree {summary['degree']}, "
         f"{summary['unknowns']:,} unknowns" + ("" if time is None else f", at t = {time:g}"),
-        "solver": f"{solver['name']}, {_count(solver['iterations'], 'iteration')}, "
+        "solver": f"{solver['name']}, {newton}{_count(solver['iterations'], 'iteration')}, "
         f"residual {solver['residual']:.1e}",
         "velocity": f"L2 norm {summary['velocity_l2']:.6g}, divergence {summary['divergence']:.1e}"
         f", dissipation {summary['dissipation']:.6g}",
+        "Reynolds": _reynolds(summary["reynolds"], inertia),
         "errors": ", ".join(
             f"{name} {_figure(error)}" for name, error in (summary.get("errors") or {}).items()
         ),
         "time": f"{duration(seconds['total'])} on {_count(summary['ranks'], 'rank')}, "
         f"{summary['peak_memory_mb']:,.0f} MB ({', '.join(stages)})".removesuffix(" ()"),
     }
-    fields = "flow.pvtu" if time is None else "series.pvd"
-    history = "" if time is None else ", history.csv, forces.png"
+    for_paraview = [name for name in files if name.endswith((".pvtu", ".pvd"))]
+    others = [name for name in files if name not in for_paraview]
     parts = [
         "\n".join(f"{name:<10}{text}" for name, text in facts.items() if text),
         _table("boundary", summary.get("boundaries"), ("flux", "mean_pressure", "force", "torque")),
+        _table("wall", _walls(summary), ("area", "mean_shear", "max_shear")),
+        _table("section", summary.get("sections"), ("area", "flux", "mean_pressure")),
         _table("probe", summary.get("probes"), ("velocity", "pressure", "stream_function")),
-        f"Results are in {directory}: flow.png, summary.json{history}, and {fields} for ParaView.",
+        f"Results are in {printable(str(directory))}: {', '.join(others)}.\n"
+        f"For ParaView: {', '.join(for_paraview)}.",
     ]
     return "\n" + "\n\n".join(filter(None, parts))
+
+
+def _reynolds(reynolds: Mapping[str, float], inertia: bool) -> str:
+    text = (
+        f"{reynolds['number']:.4g} = density x mean speed ({reynolds['speed']:.4g}) "
+        f"x hydraulic diameter ({reynolds['length']:.4g}) / viscosity"
+    )
+    return text if inertia else f"{text}; inertia is left out"
+
+
+def _walls(summary: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: each for name, each in summary["boundaries"].items() if "mean_shear" in each}
 
 
 def _table(title: str, entries: Mapping[str, Any] | None, keys: tuple[str, ...]) -> str:
     if not entries:
         return ""
     keys = tuple(key for key in keys if any(e.get(key) is not None for e in entries.values()))
-    rows = [[name, *(_figure(entry.get(key)) for key in keys)] for name, entry in entries.items()]
+    rows = [
+        [printable(name), *(_figure(entry.get(key)) for key in keys)]
+        for name, entry in entries.items()
+    ]
     text = table([[title, *(key.replace("_", " ") for key in keys)], *rows[:_MOST_ROWS]])
     hidden = len(rows) - _MOST_ROWS
     return f"{text}\n... and {hidden} more in summary.json" if hidden > 0 else text

@@ -7,11 +7,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-from streamhhj.case import read_case
-from streamhhj.case.build import build_domain, build_problem, data
+from streamhhj.case import Case, read_case
+from streamhhj.case.build import build_domain, build_problem, data, keywords
 from streamhhj.cli import stepping
 from streamhhj.cli.report import report
 from streamhhj.output import check_writable, write_results
+from streamhhj.output.lock import locked
+from streamhhj.output.names import line_stems
 from streamhhj.progress import log, peak_memory_mb
 
 
@@ -24,9 +26,14 @@ def solve(path: Path, directory: Path, arguments: Namespace, comm: MPI.Comm) -> 
     """Everything that can be refused is checked before the solve, and nothing is written before."""
     start = time.perf_counter()
     case = read_case(path, arguments.set, comm)
-    check_writable(comm, directory)
-    restart = stepping.find_checkpoint(case, directory, arguments.restart, comm)
+    stems = line_stems(case.lines).values()
+    with locked(comm, directory):
+        check_writable(comm, directory, [stem + end for stem in stems for end in (".csv", ".png")])
+        restart = stepping.find_checkpoint(case, directory, arguments.restart, comm)
+        _solve(case, directory, restart, start, comm)
 
+
+def _solve(case: Case, directory: Path, restart: Path | None, start: float, comm: MPI.Comm) -> None:
     log.info("Preparing the mesh")
     before_mesh = time.perf_counter()
     domain = build_domain(case.mesh, comm)
@@ -40,7 +47,8 @@ def solve(path: Path, directory: Path, arguments: Namespace, comm: MPI.Comm) -> 
     if flow is None:  # stopped by SIGTERM
         return
 
-    summary = flow.summary(case.probes, data(case.exact.velocity), case.exact.pressure)
+    exact = data(case.exact.velocity), case.exact.pressure
+    summary = flow.summary(case.probes, *exact, sections=keywords(case.sections))
 
     def completed_summary() -> dict[str, Any]:
         now = time.perf_counter()
@@ -51,5 +59,7 @@ def solve(path: Path, directory: Path, arguments: Namespace, comm: MPI.Comm) -> 
 
     log.info("Writing the results")
     before_output = time.perf_counter()
-    write_results(directory, flow, completed_summary)
-    log.info(report(summary, directory, flow.time))
+    summary["reynolds"] = flow.reynolds(case.fluid.density)
+    lines = {name: flow.line(**given) for name, given in keywords(case.lines).items()}
+    written = write_results(directory, flow, completed_summary, lines)
+    log.info(report(summary, directory, written, case.fluid.inertia))

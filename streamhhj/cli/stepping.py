@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Literal
 from mpi4py import MPI
 
 from streamhhj.case import Case
-from streamhhj.case.build import data
+from streamhhj.case.build import data, keywords
 from streamhhj.cli.console import ProgressBar
 from streamhhj.errors import InputError
 from streamhhj.output import History, Series, atomic
@@ -80,7 +80,7 @@ def evolve(
 
         for flow in evolution:
             now, is_last = evolution.time, evolution.index == evolution.steps
-            measurements = flow.measurements(case.probes)
+            measurements = flow.measurements(case.probes, keywords(case.sections))
             overdue = time.monotonic() - saved_at > CHECKPOINT_SECONDS
             stop, overdue = total(comm, [sigterm.is_set(), overdue]) > 0
             writes = is_last or _passes_multiple(before, now, settings.write_every)

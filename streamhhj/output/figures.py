@@ -2,12 +2,14 @@
 
 import io
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from matplotlib import style
+from matplotlib import font_manager, style
 from matplotlib.figure import Figure
+
+from streamhhj.output.names import printable
+from streamhhj.progress import log
 
 DPI = 100
 INK = "#2b303b"
@@ -33,9 +35,21 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 @contextmanager
 def styled() -> Iterator[None]:
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    with style.context(["default", _STYLE]):
         yield
+
+
+def legible(name: str) -> str:
+    """A user's name, with the characters that the font lacks spelt out. Call it in `styled`."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    text = printable(name)
+    spelt = "".join(c if font.get_char_index(ord(c)) else ascii(c)[1:-1] for c in text)
+    if spelt != text:
+        log.warning(
+            f"The pictures' font lacks some letters of the name {name!r}, so they show it as "
+            f"{spelt}. The tables and the summary have the name itself."
+        )
+    return spelt
 
 
 def encoded(figure: Figure, kind: str = "png") -> bytes:

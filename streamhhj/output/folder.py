@@ -10,35 +10,44 @@ import os
 import re
 import secrets
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
 from streamhhj.errors import InputError
-from streamhhj.output import atomic
+from streamhhj.output import atomic, switch
 from streamhhj.parallel import on_root, together
 
-FINAL_FILES = INDEX, PICTURE, SUMMARY = ("flow.pvtu", "flow.png", "summary.json")
-TIME_FILES = SERIES, HISTORY, FORCES = ("series.pvd", "history.csv", "forces.png")
-FILES = FINAL_FILES + TIME_FILES
+GRID_FILES = INDEX, WALLS, EXACT = ("flow.pvtu", "walls.pvtu", "exact.pvtu")
+PICTURE, WALL_PICTURE, SUMMARY = "flow.png", "walls.png", "summary.json"
+SERIES_FILES = SERIES, WALL_SERIES = ("series.pvd", "walls.pvd")
+HISTORY, FORCES = "history.csv", "forces.png"
+TIME_FILES = (*SERIES_FILES, HISTORY, FORCES)
+FILES = (*GRID_FILES, PICTURE, WALL_PICTURE, SUMMARY, *TIME_FILES)
 FIELDS = "fields"
 PREVIOUS = "previous"
 
 _RECORD = ".streamhhj.json"
 _SNAPSHOT = re.compile(r"(?:flow|step\d+)-[0-9a-f]{8}")
-_PIECE = re.compile(r"rank\d+\.vtu|all\.pvtu")
+_PIECE = re.compile(r"(?:rank\d+|walls\d+|flow)\.vtu|(?:all|walls)\.pvtu")
+_OF_LINE = re.compile(r"[^./\0][^/\0]*\.(?:csv|png)")
 _THIS_PROCESS = secrets.token_hex(8)
 
 
-def check_writable(comm: MPI.Comm, directory: str | os.PathLike[str]) -> None:
-    """Raise `InputError` unless every rank can write results there. Leaves nothing behind."""
+def check_writable(
+    comm: MPI.Comm, directory: str | os.PathLike[str], names: Iterable[str] = ()
+) -> None:
+    """Raise `InputError` unless every rank can write results there. Leaves nothing behind.
+
+    `names` are any files that are to be written besides the usual ones.
+    """
     path = Path(directory)
     missing = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
     comm.Barrier()
     try:
-        on_root(comm, Folder(path).create)
+        on_root(comm, lambda: Folder(path).create(names))
         with together(comm), atomic.explained(path):
             if not path.is_dir():
                 raise InputError(
@@ -62,7 +71,8 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def create(self) -> None:
+    def create(self, names: Iterable[str] = ()) -> None:
+        """Make the folder, and check that the usual files and these can be written."""
         with atomic.explained(self.path):
             for folder in (self.path, self.path / FIELDS):
                 if folder.exists() and not folder.is_dir():
@@ -70,7 +80,7 @@ class Folder:
                         f"{folder} is a file, but the results need a folder of that name. "
                         "Move it, or choose another output folder."
                     )
-            for file in (self.path / name for name in FILES):
+            for file in (self.path / name for name in (*FILES, *names)):
                 if file.is_dir():
                     raise InputError(
                         f"{file} is a folder, but the results need a file of that name. "
@@ -82,7 +92,8 @@ class Folder:
         """The files that are ours, and those of them that this process wrote or took over."""
         try:
             writers = json.loads((self.path / _RECORD).read_bytes())["files"]
-            ours = {name for name in FILES if name in writers and (self.path / name).is_file()}
+            results = (name for name in writers if name in FILES or _OF_LINE.fullmatch(name))
+            ours = {name for name in results if (self.path / name).is_file()}
             return ours, {name for name in ours if writers[name] == _THIS_PROCESS}
         except (OSError, ValueError, KeyError, TypeError):
             return set(), set()
@@ -90,7 +101,12 @@ class Folder:
     def claim(self, names: Iterable[str]) -> None:
         """Record that these files are, or are about to be, written by this process."""
         ours, current = self._record()
-        writers = dict.fromkeys(ours, "") | dict.fromkeys({*current, *names}, _THIS_PROCESS)
+        self._write_record(ours, {*current, *names})
+
+    def _write_record(self, ours: set[str], current: set[str]) -> None:
+        writers = {
+            name: _THIS_PROCESS if name in current else "" for name in sorted(ours | current)
+        }
         atomic.write_json(self.path / _RECORD, {"format": 1, "files": writers})
 
     def begin(self, resume: bool) -> None:
@@ -101,22 +117,32 @@ class Folder:
         series and the history.
         """
         self.create()
+        with atomic.explained(self.path):
+            switch.settle(self.path)
         ours, current = self._record()
         previous = Folder(self.path / PREVIOUS)
         if resume:
             if SUMMARY in ours:
-                self._move_to(previous, ours - {SERIES, HISTORY})
-            self.claim(ours & {SERIES, HISTORY})
+                self._move_to(previous, ours - {*SERIES_FILES, HISTORY})
+            self.claim(ours & {*SERIES_FILES, HISTORY})
             self._remove(ours & {FORCES})
         elif SUMMARY in ours or ours - current:
             if SUMMARY in ours or not previous._record()[0]:
                 self._move_to(previous, ours)
             self._clear()
 
-    def finish(self, steady: bool) -> None:
-        """Remove what earlier runs left, now that a new result is in place."""
+    def publish(self, files: Mapping[str, bytes], steady: bool) -> list[str]:
+        """Put a run's last files in place of all that earlier runs left; list the results."""
+        self.create(files)
         ours, current = self._record()
-        self._remove((ours if steady else ours - current).intersection(TIME_FILES))
+        kept = [name for name in TIME_FILES if name in current and not steady]
+        self.claim(files)
+        try:
+            switch.switch(self.path, files, obsolete=ours.difference(kept))
+        except InputError:
+            with suppress(InputError):
+                self._write_record(ours, current)
+            raise
         self.claim(())
         self.sweep()
         previous = Folder(self.path / PREVIOUS)
@@ -124,11 +150,12 @@ class Folder:
             with suppress(OSError, InputError):
                 previous._clear()
                 previous.path.rmdir()
+        return [*files, *kept]
 
     def _move_to(self, other: "Folder", names: set[str]) -> None:
         other.create()
         other._clear()
-        if taken := [name for name in FILES if name in names and (other.path / name).exists()]:
+        if taken := [name for name in sorted(names) if (other.path / name).exists()]:
             raise InputError(
                 f"the earlier results cannot be kept in {other.path}, which holds a {taken[0]} "
                 "of yours. Move it, or choose another output folder."
@@ -158,7 +185,7 @@ class Folder:
 
     def _indexed(self, names: Iterable[str] = FILES) -> set[str]:
         """The snapshots to which the indices among these files point."""
-        paths = [self.path / name for name in names if name in (INDEX, SERIES)]
+        paths = [self.path / name for name in names if name in (*GRID_FILES, *SERIES_FILES)]
         indices = filter(Path.is_file, paths)
         texts = [index.read_text("utf-8", errors="replace") for index in indices]
         return set(_SNAPSHOT.findall(" ".join(texts)))

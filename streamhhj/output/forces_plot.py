@@ -24,10 +24,11 @@ def render(times: Array, forces: Mapping[str, Mapping[str, Array]]) -> bytes:
         figure = Figure(figsize=(5.5 * columns, 0.6 + 1.9 * len(names)), layout="constrained")
         panels = figure.subplots(len(names), columns, sharex=True, squeeze=False)
         for name, row in zip(names, panels, strict=True):
+            shown_as = figures.legible(name)
             components = zip(forces[name].items(), row, figures.COLOURS, strict=False)
             for (axis, values), panel, colour in components:
                 panel.plot(times, values, color=colour, marker="." if len(times) < 30 else "")
-                panel.set_title(f"{name}: force along {axis}", size=11)
+                panel.set_title(f"{shown_as}: force along {axis}", size=11)
                 panel.grid()
                 # An impulsive start gives a spike that would flatten everything after it.
                 settled = values[min(3, len(values) // 10) :]

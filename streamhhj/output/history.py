@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,10 @@ import numpy as np
 from mpi4py import MPI
 
 from streamhhj.errors import InputError
-from streamhhj.output import atomic
+from streamhhj.output import atomic, tables
 from streamhhj.output.folder import FORCES, HISTORY, Folder
+from streamhhj.output.lock import FolderLock
+from streamhhj.output.pictures import dispensable
 from streamhhj.parallel import on_root
 
 
@@ -26,7 +28,8 @@ class History:
     """Writes `history.csv`, a row at a time, and `forces.png`.
 
     With `resume_at`, the rows in the folder are kept up to and including that time. Without,
-    earlier results move to `previous/`.
+    earlier results move to `previous/`. Other processes cannot write to the folder until this is
+    closed or collected.
     """
 
     def __init__(
@@ -51,7 +54,12 @@ class History:
         """Draw the force on each boundary against time, resumed rows included."""
         on_root(self._comm, self._plot)
 
+    def close(self) -> None:
+        """Leave the folder to other processes."""
+        on_root(self._comm, lambda: self._lock.release())
+
     def _open(self, resume_at: float | None) -> None:
+        self._lock = FolderLock(self._folder.path)
         self._folder.begin(resume=resume_at is not None)
         if resume_at is not None and self._path.exists():
             self._rewrite(
@@ -77,12 +85,13 @@ class History:
         columns = list(dict.fromkeys(["t", *(name for row in rows for name in row)]))
         lines = [columns, *([row.get(name, "") for name in columns] for row in rows)]
         with atomic.replacing(self._path) as (draft,):
-            draft.write_bytes(_csv(lines))
+            draft.write_bytes(tables.of_rows(lines))
             self._folder.claim([HISTORY])
         self._columns = columns
         self._last = float(rows[-1]["t"]) if rows else -math.inf
 
     def _append(self, row: dict[str, str]) -> None:
+        self._lock.check()
         time = float(row["t"])
         if row.keys() - self._columns or not is_before(self._last, time):
             earlier = self._read() if self._columns else []
@@ -92,7 +101,7 @@ class History:
             size = self._path.stat().st_size
             try:
                 with open(self._path, "ab") as file:
-                    file.write(_csv([[row.get(name, "") for name in self._columns]]))
+                    file.write(tables.of_rows([[row.get(name, "") for name in self._columns]]))
             except OSError:
                 os.truncate(self._path, size)
                 raise
@@ -104,6 +113,11 @@ class History:
                 atomic.sync(self._path)
 
     def _plot(self) -> None:
+        self._lock.check()
+        with dispensable(FORCES):
+            self._draw()
+
+    def _draw(self) -> None:
         from streamhhj.output.forces_plot import render  # only rank 0 pays for Matplotlib
 
         rows = self._read() if self._columns else []
@@ -124,8 +138,10 @@ class History:
 def _row(measurements: Mapping[str, Any]) -> dict[str, str]:
     """Columns such as `cylinder.force_x`, with numbers that read back exactly."""
     row: dict[str, str] = {}
-    for group in ("boundaries", "probes"):
+    for group in ("boundaries", "probes", "sections"):
         for name, quantities in measurements.get(group, {}).items():
+            while group == "sections" and f"{_as_text(str(name))}.flux" in row:
+                name = f"sections.{name}"  # a boundary has the same name and quantities
             for quantity, value in quantities.items():
                 column = f"{_as_text(str(name))}.{quantity}"
                 if np.ndim(value):
@@ -138,9 +154,3 @@ def _row(measurements: Mapping[str, Any]) -> dict[str, str]:
 def _as_text(name: str) -> str:
     """Put an apostrophe before what a spreadsheet would run as a formula."""
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@", "'")) else name
-
-
-def _csv(lines: Iterable[list[str]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(lines)
-    return text.getvalue().encode()

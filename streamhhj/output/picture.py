@@ -1,73 +1,38 @@
-"""Drawing `flow.png`: the speed in colour, with streamlines."""
+"""Drawing `flow.png`: the speed in colour with streamlines, beside the pressure."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize
-from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D, Transform
 
 from streamhhj.output import figures, streamlines
-from streamhhj.output.raster import Grid, neighbourhood
+from streamhhj.output.panels import Panels, Scale, faded
+from streamhhj.output.raster import Grid
 from streamhhj.output.sampling import Array
 from streamhhj.output.view import View
 
-_COLOURS = LinearSegmentedColormap.from_list(
-    "speed", colormaps["inferno"](np.linspace(0.1, 0.88, 256))
-)
-_SOLID = np.array([237, 240, 244])
-_LEFT, _RIGHT, _BELOW, _ABOVE, _NARROWEST = 85, 125, 65, 55, 760  # pixels
+_SOLID = (237, 240, 244)
 
 
 def render(view: View) -> bytes:
     """The picture as a PNG file, in which a pixel of the view is one pixel."""
     rows, columns = view.speed.shape
-    width, height = max(_LEFT + columns + _RIGHT, _NARROWEST), _BELOW + rows + _ABOVE
-    left = _LEFT + (width - _LEFT - columns - _RIGHT) // 2
     fluid = np.isfinite(view.speed)
-    speed = view.speed[fluid] if fluid.any() else np.zeros(1)
-    # A singular corner must not use up the colours.
-    top = min(speed.max(), 1.25 * np.quantile(speed, 0.999) or np.inf) or 1.0
-
+    contents = [
+        ("Speed and streamlines", view.speed, Scale.of_magnitude("speed", view.speed)),
+        ("Pressure", view.pressure, Scale.of_level("pressure", view.pressure)),
+    ]
     with figures.styled():
-        figure = Figure(figsize=(width / figures.DPI, height / figures.DPI), dpi=figures.DPI)
-
-        def panel(start: float, length: float) -> Axes:
-            box = (start / width, _BELOW / height, length / width, rows / height)
-            return figure.add_axes(box, facecolor="none")
-
-        figure.figimage(_shaded(view.speed / top), left, _BELOW, origin="lower", zorder=-1)
-        axes = panel(left, columns)
-        _label(axes, view.grid)
-        if fluid.any():
-            pixels = Affine2D().translate(0.5, 0.5).scale(1 / columns, 1 / rows) + axes.transAxes
-            _draw_lines(axes, view, pixels)
-        label, unit = figures.in_units("speed", top)
-        bar = figure.colorbar(
-            ScalarMappable(Normalize(0, top / unit), _COLOURS),
-            cax=panel(left + columns + 22, 14),
-            label=label,
-            extend="max" if speed.max() > top else "neither",
-        )
-        bar.ax.spines["outline"].set_visible(False)
-        title = _title(view)
-        start = left if left + 9.5 * len(title) < width else 20
-        figure.text(start / width, 1 - 36 / height, title, size=13)
-        return figures.encoded(figure)
-
-
-def _shaded(value: Array) -> np.ndarray:
-    """Colours (rows, columns, 3), which fade into the solid's over a pixel to hide the steps."""
-    fluid = np.isfinite(value)
-    value = np.where(fluid, value, 0.0)
-    image = _COLOURS(np.where(fluid, value, neighbourhood(np.maximum, value, 1, 0)), bytes=True)
-    share = neighbourhood(np.add, np.pad(fluid, 1, "edge").astype(np.uint8), 1, 0)[1:-1, 1:-1]
-    edge = share < 9
-    cover = np.clip((share + 2 * fluid)[edge, None] / 8 - 0.15, 0, 1)
-    image[edge, :3] = cover * image[edge, :3] + (1 - cover) * _SOLID
-    return image[..., :3]
+        panels = Panels((rows, columns), left=85, below=65)
+        for number, (title, image, scale) in enumerate(contents):
+            colours = faded(scale.paint(image), fluid, _SOLID)
+            panels.add(number, title + _circumstances(view), colours, scale)
+            axes = panels.axes(number)
+            _label(axes, view.grid)
+            if image is view.speed and fluid.any():
+                pixels = Affine2D().translate(0.5, 0.5).scale(1 / columns, 1 / rows)
+                _draw_lines(axes, view, pixels + axes.transAxes)
+        return figures.encoded(panels.figure)
 
 
 def _draw_lines(axes: Axes, view: View, pixels: Transform) -> None:
@@ -130,8 +95,9 @@ def _label(axes: Axes, grid: Grid) -> None:
         axes.spines[side].set_position(("outward", 6))
 
 
-def _title(view: View) -> str:
-    grid, title = view.grid, "Speed and streamlines"
+def _circumstances(view: View) -> str:
+    """The rest of a title: the plane, the time and any stretching."""
+    grid, title = view.grid, ""
     if len(grid.axes) == 3:
         level = grid.level if abs(grid.level) > 1e-3 * min(np.ptp(grid.u), np.ptp(grid.v)) else 0
         title += f" in the plane {_direction(grid.axes[2])} = {level:.4g}"

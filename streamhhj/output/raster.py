@@ -13,12 +13,13 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from streamhhj.output.sampling import Array, Field, Geometry, Indices, solved
+from streamhhj.output.sampling import Array, Field, Geometry, Indices, interpolated, solved
 from streamhhj.parallel import together
+from streamhhj.solution.lattices import barycentric
 
 _TOLERANCE = 1e-7  # in barycentric coordinates
 _BLOCK = 16  # pixels of one cell that share its coefficients
-_BATCH = 512  # blocks evaluated at once
+_BATCH = 1024  # blocks evaluated at once
 
 
 @dataclass(frozen=True)
@@ -47,21 +48,35 @@ def sample(grid: Grid, fields: Sequence[Field]) -> Array | None:
     pieces = []
     with together(geometry.comm):
         for cells, pixels, points, inside in _located(grid, geometry):
-            values = np.concatenate([field(cells, points) for field in fields], axis=-1)
+            values = interpolated(fields, cells, points)
             pieces.append((pixels[inside], values[inside]))
     gathered = geometry.comm.gather(pieces)
     if gathered is None:
         return None
-    components = sum(int(np.prod(field.shape)) for field in fields)
+    components = sum(field.size for field in fields)
     image = np.full((len(grid.v) * len(grid.u), components), np.nan)
     for pixels, values in (piece for pieces in gathered for piece in pieces):
         image[pixels] = values
     return image.reshape(len(grid.v), len(grid.u), components)
 
 
+def covered(shape: tuple[int, int], triangles: Array) -> tuple[Indices, Indices, Array]:
+    """The pixels in flat triangles, whose corners (triangles, 3, 2) are columns and rows.
+
+    Returns:
+        For each pair of a triangle and a pixel in it: their numbers, and barycentric coordinates.
+    """
+    edges = triangles[:, 1:] - triangles[:, :1]
+    visible = np.flatnonzero(np.abs(np.linalg.det(edges)) > 1e-9)
+    margin = np.full((len(visible), 3), _TOLERANCE)
+    inverse = np.linalg.inv(edges[visible])
+    owner, rows, columns, points = _scan(shape, triangles[visible], inverse, margin)
+    return visible[owner], rows * shape[1] + columns, barycentric(points)
+
+
 def _located(grid: Grid, geometry: Geometry) -> Iterator[tuple[Indices, Indices, Array, NDArray]]:
     """Batches of blocks: (cell, pixel numbers, reference points, whether they are in the cell)."""
-    straight = _barycentric(np.asarray(geometry.element.points))
+    straight = barycentric(np.asarray(geometry.element.points))
     bernstein = basix.create_element(
         basix.ElementFamily.P,
         geometry.element.cell_type,
@@ -73,10 +88,10 @@ def _located(grid: Grid, geometry: Geometry) -> Iterator[tuple[Indices, Indices,
         nodes = grid.pixel_coordinates(geometry.nodes(chunk))  # (cells, nodes, dim)
         vertices = nodes[:, : geometry.dim + 1]
         inverse = np.linalg.inv(vertices[:, 1:] - vertices[:, :1])  # X = (p - p0) @ inverse
-        actual = _barycentric((nodes - nodes[:, :1]) @ inverse)
+        actual = barycentric((nodes - nodes[:, :1]) @ inverse)
         curved = np.abs(actual - straight).max(axis=(1, 2)) > _TOLERANCE
         margin = _TOLERANCE - (to_control @ actual).min(axis=1)  # (cells, dim + 1)
-        owner, rows, columns, points = _scan(grid, vertices, inverse, margin)
+        owner, rows, columns, points = _scan((len(grid.v), len(grid.u)), vertices, inverse, margin)
         blocks = _blocks(owner)
         for start in range(0, len(blocks), _BATCH):
             batch = blocks[start : start + _BATCH]
@@ -100,7 +115,7 @@ def _blocks(owner: Indices) -> Indices:
 
 
 def _scan(
-    grid: Grid, vertices: Array, inverse: Array, margin: Array
+    shape: tuple[int, int], vertices: Array, inverse: Array, margin: Array
 ) -> tuple[Indices, Indices, Indices, Array]:
     """The pixels whose barycentric coordinates in a straight cell are at least -margin."""
     widened = vertices + (
@@ -108,19 +123,19 @@ def _scan(
     ).sum(2)
     low, high = widened.min(axis=1), widened.max(axis=1)  # (cells, dim)
     off_plane = ((low[:, 2:] > 0) | (high[:, 2:] < 0)).any(axis=1)
-    owner, rows = _integers(low[:, 1], np.where(off_plane, -1, high[:, 1]), len(grid.v))
+    owner, rows = _integers(low[:, 1], np.where(off_plane, -1, high[:, 1]), shape[0])
 
     start = -vertices[owner, 0]  # (lines, dim): from vertex 0 to column 0 of the row
     start[:, 1] += rows
     origin, step = np.einsum("li,lij->lj", start, inverse[owner]), inverse[owner, 0]
-    value = _barycentric(origin) + margin[owner]
+    value = barycentric(origin) + margin[owner]
     slope = np.column_stack([-step.sum(axis=1), step])
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         root = -value / slope
     first = np.where(slope > 0, root, -np.inf).max(axis=1)
     last = np.where(slope < 0, root, np.inf).min(axis=1)
     last[((slope == 0) & (value < 0)).any(axis=1)] = -1
-    line, columns = _integers(first, last, len(grid.u))
+    line, columns = _integers(first, last, shape[1])
     return owner[line], rows[line], columns, origin[line] + columns[:, None] * step[line]
 
 
@@ -130,10 +145,6 @@ def _integers(low: NDArray, high: NDArray, limit: int) -> tuple[Indices, Indices
     counts = np.maximum(np.floor(np.clip(high, -1, limit - 1)).astype(np.int64) - first + 1, 0)
     index = np.repeat(np.arange(len(counts)), counts)
     return index, np.arange(len(index)) + (first + counts - counts.cumsum())[index]
-
-
-def _barycentric(points: Array) -> Array:
-    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
 def _pull_back(

@@ -1,56 +1,57 @@
-"""The result of a run: fields, picture and summary, which replace the earlier ones together."""
+"""The result of a run: fields, pictures and summary, which replace the earlier ones together."""
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from streamhhj.output import atomic
-from streamhhj.output.folder import FIELDS, FINAL_FILES, INDEX, PICTURE, SUMMARY, Folder
-from streamhhj.output.paraview import Snapshot
-from streamhhj.output.sampling import Solution
-from streamhhj.output.view import view_of
+from streamhhj.errors import InputError
+from streamhhj.output import atomic, paraview, pictures, tables
+from streamhhj.output.folder import EXACT, FIELDS, INDEX, SUMMARY, WALLS, Folder
+from streamhhj.output.lock import locked
+from streamhhj.output.names import line_stems
+from streamhhj.output.sampling import Array, Solution
 from streamhhj.parallel import on_root
+
+_GRIDS = {INDEX: paraview.write_joined, WALLS: paraview.write_walls, EXACT: paraview.write_exact}
 
 
 def write_results(
     directory: str | os.PathLike[str],
     flow: Solution,
     summary: Mapping[str, Any] | Callable[[], Mapping[str, Any]],
-) -> None:
-    """Write `flow.pvtu` with its pieces, `flow.png` and `summary.json`.
+    lines: Mapping[str, Mapping[str, Array]] | None = None,
+) -> list[str]:
+    """Write the fields for ParaView, the pictures and `summary.json`; return the results' names.
 
     Earlier results stay as they are until all of this is on the disk. A callable `summary` is
     called on every rank after the rest of the work, so that it can report the time that took.
+    `lines` has, by name, what `Flow.line` returns.
     """
-    comm = flow.domain.mesh.comm
-    folder = Folder(Path(directory))
-    snapshot = Snapshot(flow)
-    view = view_of(flow)
+    comm, folder = flow.domain.mesh.comm, Folder(Path(directory))
+    stems = line_stems(lines or {})
+    with locked(comm, folder.path) as check_lock:
+        on_root(comm, folder.create)
+        try:
+            snapshot = on_root(comm, lambda: folder.new_snapshot("flow"))
+            prefix = f"{FIELDS}/{snapshot.name}/"
+            files = {name: write(flow, snapshot, prefix) for name, write in _GRIDS.items()}
+            files |= pictures.of_flow(flow)
+            for name, table in (lines or {}).items():
+                files[f"{stems[name]}.csv"] = tables.of_columns(table)
+                files |= pictures.of_line(comm, f"{stems[name]}.png", name, table)
+            content = summary() if callable(summary) else summary
 
-    def draw() -> None:
-        from streamhhj.output.picture import render  # only rank 0 pays for Matplotlib
+            def publish() -> list[str]:
+                check_lock()
+                files[SUMMARY] = atomic.json_bytes(content)
+                return folder.publish(files, steady=flow.time is None)
 
-        assert view is not None
-        files[PICTURE] = render(view)
-
-    def publish() -> None:
-        files[SUMMARY] = atomic.json_bytes(content)
-        with atomic.replacing(*(folder.path / name for name in FINAL_FILES)) as drafts:
-            for draft, name in zip(drafts, FINAL_FILES, strict=True):
-                draft.write_bytes(files[name])
-            folder.claim(FINAL_FILES)
-        folder.finish(steady=flow.time is None)
-
-    on_root(comm, folder.create)
-    try:
-        pieces = on_root(comm, lambda: folder.new_snapshot("flow"))
-        snapshot.write(pieces)
-        files = {INDEX: snapshot.index(f"{FIELDS}/{pieces.name}/")}
-        on_root(comm, draw)
-        content = summary() if callable(summary) else summary
-        on_root(comm, publish)
-    except Exception:
-        if comm.rank == 0:
-            folder.sweep()
-        raise
+            return on_root(comm, publish)
+        except Exception:
+            if comm.rank == 0:
+                with suppress(InputError):
+                    check_lock()
+                    folder.sweep()
+            raise

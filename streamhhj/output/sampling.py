@@ -4,6 +4,7 @@ A field is u(x(X)) = sum_i c_i phi_i(X), times J / det J if it is an H(div) fiel
 from Basix; the element's DOF transformations are applied to the coefficients c.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, Protocol
 
@@ -12,6 +13,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+
+from streamhhj.solution.lattices import lagrange_values, lattice
+from streamhhj.solution.shear import BoundaryFields
 
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.integer]
@@ -34,6 +38,8 @@ class Solution(Protocol):
     def vorticity(self) -> fem.Function: ...
     @property
     def wall_shear_stress(self) -> fem.Function: ...
+    @property
+    def boundary_fields(self) -> BoundaryFields: ...
     @property
     def stream_function(self) -> fem.Function: ...
 
@@ -126,6 +132,7 @@ class Field:
         self.geometry = Geometry(space.mesh)
         self.element = space.element.basix_element
         self.shape = tuple(int(extent) for extent in space.element.value_shape)
+        self.size = int(np.prod(self.shape))
         self.degree: int = self.element.embedded_superdegree
         self._piola = self.element.map_type == basix.MapType.contravariantPiola
         if not self._piola and self.element.map_type != basix.MapType.identity:
@@ -163,8 +170,15 @@ class Field:
         return solved(self.geometry.jacobian(cells, points).swapaxes(-1, -2), reference[..., 0])
 
 
-def lattice(dim: int, degree: int) -> Array:
-    """(points, dim): the equispaced nodes of that degree on the reference cell, in Basix order."""
-    cell = basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
-    variant = basix.LagrangeVariant.equispaced
-    return np.asarray(basix.create_element(basix.ElementFamily.P, cell, degree, variant).points)
+def interpolated(fields: Sequence[Field], cells: Indices, points: Array) -> Array:
+    """(cells, points, components of all fields), at points that differ from cell to cell.
+
+    The fields pass through one Lagrange element, which is much faster than tabulating each of
+    theirs. That changes only the velocity on curved cells, by far less than its own error.
+    """
+    geometry = fields[0].geometry
+    degree = max(field.degree for field in fields) + geometry.degree - 1
+    nodes = lattice(geometry.dim, degree)[None]
+    distinct, rows = np.unique(cells, return_inverse=True)
+    nodal = np.concatenate([field(distinct, nodes) for field in fields], axis=-1)
+    return lagrange_values(degree, points) @ nodal[rows]

@@ -7,7 +7,6 @@ that the equal steps miss therefore gets closed contours of its own.
 
 import numpy as np
 from contourpy import contour_generator
-from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 from streamhhj.output.raster import neighbourhood
@@ -16,6 +15,7 @@ from streamhhj.output.sampling import Array
 _EDDY_LEVELS = (0.02, 0.2, 0.5, 0.8)  # from the wall's value of psi to the extremum
 _NOISE = 1e-8  # of the range of psi
 _MOST_EDDIES = 200
+_STEP, _SHORTEST = 4, 12  # pixels a step of a traced line, and steps in a line worth drawing
 
 
 def contours(psi: Array) -> tuple[list[Array], list[Array]]:
@@ -61,24 +61,68 @@ def _eddies(psi: Array, weak: float) -> list[Array]:
 
 
 def traced(velocity: Array) -> list[Array]:
-    """Evenly spread integral curves of a velocity (rows, columns, 2) in pixels a unit of time."""
-    fastest = np.nanmax(np.abs(velocity))
-    if not fastest > 0:
-        return []
+    """Evenly spread integral curves of a velocity (rows, columns, 2) in pixels a unit of time.
+
+    Curves are followed from many seeds at once, both ways. The longest are drawn first, and each
+    ends where it comes near another, as seen on a coarse grid of boxes. (Matplotlib's `streamplot`
+    follows one curve at a time, in Python.)
+    """
     rows, columns = velocity.shape[:2]
-    u, v = np.ma.masked_invalid(velocity[::2, ::2] / fastest).transpose(2, 0, 1)
     spacing = np.clip(min(rows, columns) / 18, 10, 18)  # pixels between lines
-    plot = (
-        Figure()
-        .add_subplot()
-        .streamplot(
-            np.arange(0.0, columns, 2),
-            np.arange(0.0, rows, 2),
-            u,
-            v,
-            density=(columns / spacing / 30, rows / spacing / 30),
-            minlength=0.08,
-            num_arrows=0,
+    x, y = (np.arange(spacing / 2, size - 1, spacing) for size in (columns, rows))
+    paths = _followed(velocity[..., 0] + 1j * velocity[..., 1], (x + 1j * y[:, None]).ravel())
+    lengths = np.isfinite(paths).sum(axis=2)  # (seeds, 2)
+    corners = np.nan_to_num(paths) / (spacing / 2.5)
+    boxes = corners.real.astype(int) * rows + corners.imag.astype(int)
+
+    around = [i * rows + j for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    lines: list[Array] = []
+    crossed: set[int] = set()
+    for seed in np.argsort(-lengths.sum(axis=1), kind="stable"):
+        if not crossed.isdisjoint((boxes[seed, 0, 0] + around).tolist()):
+            continue
+        own: set[int] = set()
+        back, on = (
+            _free_steps(boxes[seed, way, : lengths[seed, way]].tolist(), crossed, own)
+            for way in range(2)
         )
-    )
-    return list(plot.lines.get_segments())
+        if back + on >= _SHORTEST:
+            line = np.concatenate([paths[seed, 0, :back][::-1], paths[seed, 1, 1:on]])
+            lines.append(np.column_stack([line.real, line.imag]))
+            crossed.update(np.add.outer(list(own), around).ravel().tolist())
+    return lines
+
+
+def _followed(velocity: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """(seeds, 2, steps): backwards and forwards by the midpoint rule, NaN once a curve has ended.
+
+    Points and velocities are complex numbers, column + i row.
+    """
+    speed = np.abs(velocity)
+    with np.errstate(invalid="ignore"):
+        heading = np.pad(velocity / speed, _STEP + 1, constant_values=np.nan)
+
+    def heading_at(points: np.ndarray) -> np.ndarray:
+        padded = points + (_STEP + 1.5) * (1 + 1j)
+        return heading[padded.imag.astype(int), padded.real.astype(int)]
+
+    paths = np.full((2 * len(seeds), sum(speed.shape) // _STEP), np.nan, dtype=complex)
+    points, step = np.repeat(seeds, 2), np.tile([-_STEP, _STEP], len(seeds))
+    alive = np.arange(len(points))
+    for number in range(paths.shape[1]):
+        first = heading_at(points)
+        paths[alive, number] = np.where(np.isfinite(first), points, np.nan)
+        second = heading_at(points + step[alive] / 2 * np.nan_to_num(first))
+        goes_on = (second * first.conj()).real > 0.5  # not at a wall, a source or a sink
+        points, alive = (points + step[alive] * second)[goes_on], alive[goes_on]
+    return paths.reshape(len(seeds), 2, -1)
+
+
+def _free_steps(boxes: list[int], crossed: set[int], own: set[int]) -> int:
+    """How many of a curve's points come before a box that is taken. Adds theirs to `own`."""
+    for number, box in enumerate(boxes):
+        is_new = number > 0 and box != boxes[number - 1]
+        if box in crossed or (is_new and box in own):
+            return number
+        own.add(box)
+    return len(boxes)

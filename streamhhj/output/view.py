@@ -10,7 +10,7 @@ from streamhhj.output.raster import Grid, sample
 from streamhhj.output.sampling import Array, Field, Geometry, Solution
 from streamhhj.parallel import total
 
-_WIDTH, _HEIGHT, _PIXELS = 1400, 760, 480_000  # upper limits
+_WIDTH, _HEIGHT, _PIXELS = 1200, 620, {2: 380_000, 3: 240_000}  # upper limits
 _WIDEST, _TALLEST = 8.0, 4.0  # thinner domains are stretched to these ratios
 
 
@@ -20,6 +20,7 @@ class View:
 
     grid: Grid
     speed: Array
+    pressure: Array
     velocity: Array  # along grid.axes[0] and grid.axes[1]
     stream_function: Array | None  # only if its contours are the streamlines
     time: float | None
@@ -27,7 +28,7 @@ class View:
 
 def view_of(flow: Solution) -> View | None:
     """The view, on rank 0. Collective."""
-    fields = [velocity := Field(flow.velocity)]
+    fields = [velocity := Field(flow.velocity), Field(flow.pressure)]
     if velocity.geometry.dim == 2:
         axes, level = np.eye(2), 0.0
         if _is_stream_function(psi := Field(flow.stream_function), velocity):
@@ -38,9 +39,10 @@ def view_of(flow: Solution) -> View | None:
     image = sample(grid, fields)
     if image is None:
         return None
-    u = image[..., : len(axes)]
-    psi_image = image[..., -1] if len(fields) == 2 else None
-    return View(grid, np.linalg.norm(u, axis=-1), u @ axes[:2].T, psi_image, flow.time)
+    u, pressure = image[..., : len(axes)], image[..., len(axes)]
+    psi_image = image[..., -1] if len(fields) == 3 else None
+    speed = np.sqrt(np.einsum("rci,rci->rc", u, u))
+    return View(grid, speed, pressure, u @ axes[:2].T, psi_image, flow.time)
 
 
 def _is_stream_function(psi: Field, velocity: Field) -> bool:
@@ -66,7 +68,7 @@ def _grid(geometry: Geometry, axes: Array, level: float) -> Grid:
     low, high = total(geometry.comm, reach, MPI.MAX) * [[-1], [1]]
     size = high - low
     ratio = float(np.clip(size[0] / size[1], 1 / _TALLEST, _WIDEST))
-    rows = min(_HEIGHT, _WIDTH / ratio, (_PIXELS / ratio) ** 0.5)
+    rows = min(_HEIGHT, _WIDTH / ratio, (_PIXELS[geometry.dim] / ratio) ** 0.5)
     u, v = (
         start + length * (np.arange(n) + 0.5) / n
         for start, length, n in zip(low, size, (round(rows * ratio), round(rows)), strict=True)

@@ -4,28 +4,27 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from stand_ins import shuffled_box, stand_in
+from vtk_filters import probed, read
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference
-from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
-from streamhhj import Pressure, Stokes, Wall, box
-from streamhhj.output.paraview import Snapshot
-from streamhhj.output.sampling import Geometry
+from streamhhj import Pressure, Slip, Stokes, Wall, box
+from streamhhj.output import paraview, vtk_files
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 
-def through_vtk(flow, folder, precision="Float64", compressed=False):
-    """Positions (cells, 3) and fields at one random point of each cell, as VTK sees them."""
+def written(flow, folder, write, compact=False):
+    COMM.barrier()
     folder = COMM.bcast(folder)
-    snapshot = Snapshot(flow, precision, compressed)
-    snapshot.write(folder)
-    (index := folder / f"read_by_{COMM.rank}.pvtu").write_bytes(snapshot.index())
-    reader = vtkXMLPUnstructuredGridReader()
-    reader.SetFileName(str(index))
-    reader.Update()
-    grid, dim = reader.GetOutput(), flow.domain.mesh.topology.dim
+    (index := folder / f"read_by_{COMM.rank}.pvtu").write_bytes(write(flow, folder, "", compact))
+    return read(index)
+
+
+def through_vtk(flow, folder, write=paraview.write_exact, compact=False):
+    """Positions (cells, 3) and fields at one random point of each cell, as VTK sees them."""
+    grid, dim = written(flow, folder, write, compact), flow.domain.mesh.topology.dim
     assert grid.GetNumberOfCells() == flow.domain.mesh.topology.index_map(dim).size_global
 
     weights = np.zeros((grid.GetNumberOfCells(), grid.GetNumberOfPoints()))
@@ -44,9 +43,12 @@ def through_vtk(flow, folder, precision="Float64", compressed=False):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (2, 8), (3, 2), (3, 4), (3, 6)])
-def test_polynomials_are_exact(tmp_path, dim, degree):
+@pytest.mark.parametrize("write", [paraview.write_exact, paraview.write_joined])
+def test_polynomials_are_exact(tmp_path, dim, degree, write):
     flow = stand_in(shuffled_box(dim, 1), degree)  # in 2D, one of three ranks has no cell
-    x, fields = through_vtk(flow, tmp_path)
+    x, fields = through_vtk(flow, tmp_path, write)
+    if write is paraview.write_joined:
+        del flow.functions["wall_shear_stress"]  # which is kept on the walls alone
     for name, function in flow.functions.items():
         expected = function(x.T).T.reshape(len(x), *getattr(flow, name).ufl_shape)
         padded = np.pad(expected, [(0, 0)] + [(0, 3 - dim)] * (expected.ndim - 1))
@@ -62,17 +64,36 @@ def test_jumps_are_kept_in_single_precision_too(tmp_path):
     cells = np.arange(len(centres), dtype=np.int32)
     flow.velocity.interpolate(lambda x: np.stack([x[1], 0 * x[0]]), cells[centres[:, 1] > 0.5])
     flow.velocity.interpolate(lambda x: sliding(0 * x), cells[centres[:, 1] < 0.5])
-    x, fields = through_vtk(flow, tmp_path, "Float32")
+    x, fields = through_vtk(flow, tmp_path, compact=True)
     np.testing.assert_allclose(fields["velocity"][:, :2], sliding(x.T).T, atol=1e-6)
 
 
-@pytest.mark.parametrize("block", [1, 5, 4096])
-def test_compression_changes_nothing(tmp_path, monkeypatch, block):
-    monkeypatch.setattr(Geometry.chunks, "__defaults__", (block,))
+@pytest.mark.parametrize("block", [8, 328, 2**20])
+@pytest.mark.parametrize("write", [paraview.write_exact, paraview.write_joined])
+def test_compression_changes_only_the_precision(tmp_path, monkeypatch, block, write):
+    monkeypatch.setattr(vtk_files, "_BLOCK", block)
     flow = stand_in(shuffled_box(2, 4))
-    plain = through_vtk(flow, tmp_path)
-    COMM.barrier()
-    np.testing.assert_equal(through_vtk(flow, tmp_path, compressed=True), plain)
+    x, plain = through_vtk(flow, tmp_path, write)
+    same_x, compact = through_vtk(flow, tmp_path, write, compact=True)
+    np.testing.assert_equal(same_x, x)
+    for name, values in plain.items():
+        np.testing.assert_allclose(compact[name], values, atol=1e-6)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 3), (3, 2), (3, 3), (3, 4)])
+def test_probe_finds_every_point_of_a_curved_mesh(tmp_path, dim, degree):
+    def bent(x):
+        return x + 0.3 * np.roll(x, 1, axis=0) ** 2
+
+    flow = stand_in(shuffled_box(dim, 2, 2, bent), degree, stress=lambda x: x[[0] * dim**2])
+    grid = written(flow, tmp_path, paraview.write_joined)
+    assert grid.GetNumberOfPoints() == len(
+        np.unique(vtk_to_numpy(grid.GetPoints().GetData()), axis=0)
+    )
+    x = bent(np.random.default_rng(0).uniform(0.02, 0.98, (dim, 300)))
+    fields = probed(grid, np.pad(x.T, [(0, 0), (0, 3 - dim)]))
+    assert fields["vtkValidPointMask"].all()
+    np.testing.assert_allclose(fields["stress"][:, 0], x[0], atol=1e-4 if degree > 2 else 2e-2)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -105,3 +126,52 @@ def test_solved_poiseuille_flow(tmp_path):
         (fields["stream_function"], y**2 / 2 - y**3 / 3),
     ]
     np.testing.assert_allclose(*zip(*pairs, strict=True), atol=1e-9)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_walls_hold_the_boundary_alone_facing_outwards(tmp_path, dim):
+    ends = {
+        "left": Pressure(8.0),
+        "right": Pressure(0.0),
+        "bottom": Wall(),
+        "top \xe9\n": Wall(tags=[4]),
+    }
+    ends |= {"sides": Slip(rest=True)} if dim == 3 else {}
+    domain = box([2, 1, 1][:dim], [2] * dim, perturb=0.2)
+    flow = Stokes(domain, viscosity=2.0, boundaries=ends).solve()
+    grid = written(flow, tmp_path, paraview.write_walls)
+    assert grid.GetNumberOfCells() == {2: 8, 3: 48}[dim]
+    names = grid.GetFieldData().GetAbstractArray("boundary_names")
+    assert [names.GetValue(i) for i in range(names.GetNumberOfValues())] == list(ends)
+
+    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).reshape(
+        grid.GetNumberOfCells(), -1
+    )
+    x = vtk_to_numpy(grid.GetPoints().GetData())[nodes, :dim]
+    outwards = x[:, :1] - np.array([1, 0.5, 0.5][:dim])
+    assert (np.linalg.det(np.hstack([outwards, x[:, 1:dim] - x[:, :1]])) > 0).all()
+    boundary = vtk_to_numpy(grid.GetCellData().GetArray("boundary"))
+    np.testing.assert_allclose(x[boundary == 3, :, 1], 1)
+    is_wall = np.isin(boundary, [2, 3])
+    np.testing.assert_equal(vtk_to_numpy(grid.GetCellData().GetArray("is_wall")), is_wall)
+    shear = vtk_to_numpy(grid.GetPointData().GetArray("wall_shear_stress"))[nodes]
+    np.testing.assert_allclose(shear - is_wall[:, None, None] * [2, 0, 0], 0, atol=1e-7)
+    pressure = vtk_to_numpy(grid.GetPointData().GetArray("pressure"))[nodes]
+    np.testing.assert_allclose(pressure, 8 - 4 * x[..., 0], atol=1e-7)
+
+    joined = written(flow, tmp_path, paraview.write_joined)
+    on_wall = abs(vtk_to_numpy(joined.GetPoints().GetData())[:, 1] - 0.5) > 0.5 - 1e-9
+    shear = vtk_to_numpy(joined.GetPointData().GetArray("wall_shear_stress"))
+    np.testing.assert_allclose(shear[:, 0], 2 * on_wall, atol=1e-7)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_pyvista_has_this_ranks_cells(exact):
+    pytest.importorskip("pyvista")
+    ends = {"left": Pressure(8.0), "right": Pressure(0.0), "walls": Wall(rest=True)}
+    flow = Stokes(box([2, 1], [4, 3], perturb=0.2), viscosity=2.0, boundaries=ends).solve()
+    grid = flow.to_pyvista(exact)
+    assert grid.n_cells == flow.domain.mesh.topology.index_map(2).size_local
+    x, y, _ = grid.points.T
+    np.testing.assert_allclose(grid["velocity"][:, 0], y * (1 - y), atol=1e-9)
+    np.testing.assert_allclose(grid["pressure"], 8 - 4 * x, atol=1e-9)

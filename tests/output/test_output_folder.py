@@ -2,7 +2,9 @@
 
 import csv
 import json
+import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,6 +14,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from mpi4py import MPI
 from ranks import ROOT
 from stand_ins import shuffled_box, stand_in
@@ -50,8 +53,8 @@ def rows(folder):
     return list(csv.DictReader(contents(folder)["history.csv"].decode().splitlines()))
 
 
-def steps(folder):
-    entries = ElementTree.fromstring(contents(folder)["series.pvd"]).iter("DataSet")
+def steps(folder, name="series.pvd"):
+    entries = ElementTree.fromstring(contents(folder)[name]).iter("DataSet")
     return {float(entry.get("timestep")): entry.get("file") for entry in entries}
 
 
@@ -85,7 +88,11 @@ def test_full_disk_leaves_earlier_results(folder):
     write_results(folder, flow, lambda: {"force": np.ones(2), "error": np.nan, '=a,"b': 1})
     before = contents(folder)
     assert json.loads(before["summary.json"]) == {"force": [1, 1], "error": None, '=a,"b': 1}
-    for size, rank in ((2000, COMM.size - 1), (10**6, 0)):  # in the fields; in the last file
+    for size, rank in (
+        (2000, COMM.size - 1),
+        (2000, 0),
+        (10**6, 0),
+    ):  # in the fields; in the last file
         with pytest.raises(InputError, match="cannot write"), disk_full_at(size, rank):
             write_results(folder, flow, {"long": "x" * 10**6})
         assert contents(folder) == before
@@ -128,8 +135,11 @@ def test_runs_do_not_mix_and_users_files_stay(folder):
     write_results(folder, channel(), {"run": 3})  # steady
     after = contents(folder)
     assert all(after.pop(name) == name.encode() for name in mine)
-    pieces = ElementTree.fromstring(after["flow.pvtu"]).iter("Piece")
-    expected = {"flow.pvtu", "flow.png", "summary.json", ".streamhhj.json"}
+    indices = {"flow.pvtu", "walls.pvtu", "exact.pvtu"}
+    pieces = [
+        piece for name in indices for piece in ElementTree.fromstring(after[name]).iter("Piece")
+    ]
+    expected = indices | {"flow.png", "summary.json", ".streamhhj.json"}
     assert after.keys() == expected | {piece.get("Source") for piece in pieces}
 
 
@@ -146,19 +156,103 @@ def test_restart_goes_on_from_the_checkpoint(folder):
     assert list(steps(folder)) == times
     assert steps(folder)[0.3] == kept
     indices = {name for name in contents(folder) if name.endswith(".pvtu")}
-    assert indices == {*steps(folder).values(), "previous/flow.pvtu"}
+    earlier = {f"previous/{name}.pvtu" for name in ("flow", "walls", "exact")}
+    assert indices == {*steps(folder).values(), *steps(folder, "walls.pvd").values(), *earlier}
+    assert list(steps(folder, "walls.pvd")) == times
     assert [float(row["cylinder.force_x"]) for row in rows(folder)] == [t / 3 for t in times]
     assert [row["new.pressure"] for row in rows(folder)] == ["", "", "", "1.0", "1.0"]
     assert contents(folder)["forces.png"].startswith(b"\x89PNG")
 
 
-def test_names_stay_text(folder):
-    names = ["=1+1", 'a,"b"', "@c", r"$\nonsense$", "é.流"]
-    history = History(folder, COMM)
-    history.append(0.0, {"boundaries": {name: {"force": [1.0]} for name in names}})
+def test_names_stay_text(folder, caplog):
+    names = ["=1+1", 'a,"b"', "@c", r"$\nonsense$", "é.流", "cr\r", "lf\n\x1b[2J"]
+    for resume_at, time in ((None, 0.0), (0.0, 1.0)):
+        history = History(folder, COMM, resume_at)
+        history.append(time, {"boundaries": {name: {"force": [1.0]} for name in names}})
     history.plot()
-    expected = ["'=1+1", 'a,"b"', "'@c", r"$\nonsense$", "é.流"]
-    assert list(rows(folder)[0]) == ["t", *(f"{name}.force_x" for name in expected)]
+    with open(folder / "history.csv", newline="", encoding="utf-8") as file:
+        header, *lines = csv.reader(file)
+    expected = ["'=1+1", 'a,"b"', "'@c", *names[3:]]
+    assert header == ["t", *(f"{name}.force_x" for name in expected)]
+    assert lines == [[t, *["1.0"] * len(names)] for t in "01"]
+    (warning,) = caplog.messages
+    assert "font lacks" in warning and r"é.\u6d41" in warning
+
+
+def test_section_and_boundary_of_one_name_keep_their_columns(folder):
+    both = {"boundaries": {"a": {"flux": 1.0}}, "sections": {"a": {"flux": 2.0}, "b": {"flux": 3}}}
+    History(folder, COMM).append(0.0, both)
+    assert rows(folder) == [{"t": "0", "a.flux": "1.0", "sections.a.flux": "2.0", "b.flux": "3.0"}]
+
+
+def test_lines_files_stay_in_the_folder_and_go_with_their_run(folder):
+    line = dict.fromkeys(["x", "y", "z", "distance", "pressure"], np.arange(2.0))
+    line |= dict.fromkeys(["velocity_x", "velocity_y", "velocity_z"], np.array([1 / 3, np.nan]))
+    write_results(folder / "out", channel(), {}, {"../a\n": line})
+    assert visible(folder) == {"out"}
+    assert {"%2E.%2Fa%0A.csv", "%2E.%2Fa%0A.png"} < visible(folder / "out")
+    table = np.genfromtxt(folder / "out" / "%2E.%2Fa%0A.csv", delimiter=",", names=True)
+    np.testing.assert_equal(table["velocity_x"], line["velocity_x"])
+    for names in (["History"], ["a", "A"], ["a" * 300]):
+        with pytest.raises(InputError, match=r"[Tt]he line"):
+            write_results(folder / "out", channel(), {}, dict.fromkeys(names, line))
+    write_results(folder / "out", channel(), {})
+    assert not any("%" in name for name in visible(folder / "out"))
+
+
+@pytest.mark.parallel
+def test_failing_picture_is_a_warning(folder, monkeypatch, caplog):
+    def fail(*_, **__):
+        raise TypeError("no such argument")
+
+    write_results(folder, channel(), {"run": 1})
+    monkeypatch.setattr(Figure, "savefig", fail)
+    history, flow = run(folder, [0.5])
+    history.plot()
+    write_results(folder, flow, {"run": 2})
+    assert json.loads(contents(folder)["summary.json"]) == {"run": 2}
+    assert not any(name.endswith(".png") for name in contents(folder))
+    assert "flow.png could not be drawn (TypeError: no such argument)" in caplog.text
+    assert ("forces.png could not" in caplog.text) == (COMM.rank == 0)
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_no_instant_of_the_last_renames_shows_two_runs(folder, monkeypatch, has_links):
+    """A copy of the folder after each change is what a kill at that instant would leave."""
+    out, copies = folder / "out", []
+    write_results(out, run(out, [0.5])[1], {"run": 1})
+
+    def results(place):
+        return {f.name: f.read_bytes() for f in place.glob("[!.]*") if f.is_file()}
+
+    def copying(change):
+        def changed(*arguments, **options):
+            change(*arguments, **options)
+            copies.append(shutil.copytree(out, folder / str(len(copies)), symlinks=True))
+
+        return changed
+
+    def refuse(*_):
+        raise PermissionError
+
+    old = results(out)
+    with monkeypatch.context() as patch:
+        for name in ("replace", "rename", "unlink"):
+            patch.setattr(os, name, copying(getattr(os, name)))
+        if not has_links:
+            patch.setattr(os, "symlink", refuse)
+        write_results(out, stand_in(shuffled_box(2, 1)), {"run": 2})
+    new = results(out)
+    assert not any(file.is_symlink() for file in out.iterdir())
+    assert results(copies[0]) == old != new
+    for seen in map(results, copies):
+        if has_links or "summary.json" in seen:
+            assert seen in (old, new)
+        assert seen.items() <= old.items() or seen.items() <= new.items()
+
+    cut_short = [copy for copy in copies if results(copy) == old][-1]
+    write_results(cut_short, channel(), {"run": 3})
+    assert len(contents(cut_short)) == len(contents(out))
 
 
 def test_full_disk_leaves_whole_rows(folder):

@@ -4,15 +4,19 @@ import io
 
 import numpy as np
 import pytest
+from flows import cube
+from matplotlib.axes import Axes
 from matplotlib.image import imread
 from mpi4py import MPI
 from stand_ins import shuffled_box, stand_in
 
+from streamhhj import Slip, Stokes, Wall
 from streamhhj.errors import InputError
-from streamhhj.output import convergence_plot, picture, streamlines
+from streamhhj.output import convergence_plot, picture, streamlines, write_results
 from streamhhj.output.raster import Grid, sample
 from streamhhj.output.sampling import Field
 from streamhhj.output.view import view_of
+from streamhhj.output.wall_view import wall_view_of
 
 COMM = MPI.COMM_WORLD
 
@@ -84,10 +88,52 @@ def test_picture_is_the_same_in_any_units():
             velocity=lambda x, a=length, b=speed: b * np.stack([x[1] / a, 0 * x[0]]),
             stream_function=lambda x, a=length, b=speed: b * x[1] ** 2 / a / 2,
         )
-        images.append(imread(io.BytesIO(picture.render(view_of(flow))))[60:225, 90:1480, :3])
+        images.append(imread(io.BytesIO(picture.render(view_of(flow))))[60:200, 90:1280, :3])
     assert np.abs(images[0] - images[1]).mean() < 1e-3
     assert images[0][:20].mean() > 2 * images[0][-20:].mean()  # bright where it is fast
     assert np.ptp(images[2], axis=(0, 1)).max() == 0  # at rest
+
+
+def test_traced_lines_follow_the_velocity_and_keep_apart():
+    row, column = np.indices((200, 300))
+    lines = streamlines.traced(np.stack([100.0 - row, column - 150.0], axis=-1))
+    radii = [np.hypot(*(line - [150, 100]).T) for line in lines]
+    assert max(map(np.ptp, radii)) < 1.5
+    circles = np.sort([radius.mean() for radius in radii if 20 < radius.mean() < 95])
+    assert len(circles) >= 4 and np.diff(circles).min() > 4
+
+
+def test_3d_picture_needs_no_streamplot(tmp_path, monkeypatch):
+    """Matplotlib 3.10's fails on `num_arrows=0`, and older ones have no such argument."""
+    monkeypatch.delattr(Axes, "streamplot")
+    write_results(tmp_path, stand_in(shuffled_box(3, 1), 2), {})
+    for name in ("flow.png", "walls.png"):
+        assert imread(tmp_path / name)[..., :3].std() > 0.2
+
+
+@pytest.mark.parallel
+def test_wall_view_shows_the_near_side_or_else_the_obstacle():
+    flow = stand_in(shuffled_box(3, 3, shape=lambda x: x * [[4], [2], [1]] - [[2], [1], [0.5]]), 2)
+    view = COMM.bcast(wall_view_of(flow))
+    assert not view.is_cut_away
+    seen = np.isfinite(view.pressure)
+    assert (view.nearness[seen].mean() > 0) and (np.diff(seen, axis=1).sum(axis=1) <= 2).all()
+    # The pressure is x, which is affine in the column, the row and the nearness.
+    place = np.column_stack([*np.nonzero(seen)[::-1], view.nearness[seen], np.ones(seen.sum())])
+    slope, misfit, *_ = np.linalg.lstsq(place, view.pressure[seen])
+    assert misfit < 1e-12
+    np.testing.assert_allclose(slope[:3] / np.linalg.norm(slope[:3]), view.camera[:, 0])
+
+    hollow = cube(3, 3, 3, keep=lambda *index: np.ravel(index).tolist() != [1, 1, 1])
+    boundaries = {
+        "core": Wall(where=lambda x: abs(x - 0.5).max(axis=0) < 0.4),
+        "box": Slip(rest=True),
+    }
+    flow = Stokes(hollow, viscosity=1, degree=2, force=["y", 0, 0], boundaries=boundaries).solve()
+    view = COMM.bcast(wall_view_of(flow))
+    assert view.is_cut_away
+    np.testing.assert_equal(np.isfinite(view.shear), view.boundary == 0)
+    assert 0.05 < np.isfinite(view.shear).sum() / np.isfinite(view.pressure).sum() < 0.2
 
 
 def test_convergence_plot(tmp_path):

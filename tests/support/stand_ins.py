@@ -9,6 +9,8 @@ from basix.ufl import element
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
+from streamhhj.solution.shear import BoundaryFields
+
 
 def shuffled_box(dim, n, order=1, shape=lambda x: x, comm=MPI.COMM_WORLD):
     """The image under `shape` of the unit box, with cells of both orientations."""
@@ -50,4 +52,20 @@ def stand_in(box, degree=3, time=None, **given):
         flow.functions[name] = given.get(name, polynomial(description[1], space.value_size, seed))
         setattr(flow, name, fem.Function(space))
         getattr(flow, name).interpolate(flow.functions[name])
+    flow.boundary_fields = flat_boundary(box)
     return flow
+
+
+def flat_boundary(box):
+    """One wall, with the facets' corners for nodes, the shear x, and the pressure x[0]."""
+    topology, dim = box.topology, box.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    facets = mesh.exterior_facet_indices(topology)
+    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
+    cells, sides = pairs.reshape(-1, 2).T
+    corners = box.geometry.x[box.geometry.dofmaps[0][cells, : dim + 1], :dim]
+    x = corners[np.arange(dim + 1) != sides[:, None]].reshape(-1, dim, dim)
+    slopes = np.linalg.inv(np.insert(corners, dim, 1, axis=2))[np.arange(len(x)), :dim, sides]
+    normal = -slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+    normals, ones = np.repeat(normal[:, None], dim, axis=1), np.ones(len(x), dtype=bool)
+    return BoundaryFields(("walls",), 1, 0 * cells, ones, cells, sides, x, normals, x, x[..., 0])

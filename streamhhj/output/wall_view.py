@@ -1,0 +1,145 @@
+"""What the picture of a 3D boundary shows: a parallel projection, made with a depth buffer.
+
+Each rank draws its own facets, and only pixels travel to rank 0.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from streamhhj.output.raster import covered
+from streamhhj.output.sampling import Array, Indices, Solution
+from streamhhj.parallel import together, total
+from streamhhj.solution.lattices import lagrange_values, subdivision
+from streamhhj.solution.shear import BoundaryFields
+
+_WIDTH, _HEIGHT, _PIXELS = 1100, 560, 280_000  # upper limits
+_AZIMUTH, _ELEVATION = np.radians(32), np.radians(22)
+_TRIANGLES = 12_000  # fewer facets are divided, to show their curvature and their polynomials
+_LIGHT = np.array([-0.35, 0.5, 0.79])  # in the camera's frame
+_LAYERS = _NEARNESS, _SHEAR, _PRESSURE, _BRIGHTNESS, _BOUNDARY, _IS_WALL = range(6)
+
+
+@dataclass(frozen=True)
+class WallView:
+    """Images (rows, columns), NaN where no boundary is seen."""
+
+    camera: Array  # (3, 3), orthonormal rows: rightwards, upwards, towards the viewer
+    nearness: Array  # in pixels
+    shear: Array  # its magnitude; also NaN where the boundary is no wall
+    pressure: Array
+    brightness: Array  # from 0 to 1
+    boundary: Array  # its number
+    is_cut_away: bool  # whether the near side is left out, to show what is inside
+    time: float | None
+
+
+def wall_view_of(flow: Solution) -> WallView | None:
+    """The view, on rank 0. Collective."""
+    walls, comm = flow.boundary_fields, flow.domain.mesh.comm
+    camera = _camera(comm, walls.x)
+    low, high = _bounds(comm, walls.x @ camera.T)
+    width, height = (high - low)[:2]
+    scale = min(_WIDTH / width, _HEIGHT / height, (_PIXELS / width / height) ** 0.5)
+    shape = int(height * scale) + 9, int(width * scale) + 9
+    parts = int(np.clip(np.sqrt(_TRIANGLES / comm.allreduce(len(walls.x))).round(), 1, 24))
+
+    # The nearest facets that show the viewer their outer side, and those that show their wet one.
+    buffer = _empty_buffer(shape)
+    with together(comm):
+        for corners in _triangles(walls, camera, parts):  # (triangles, 3, 3 + layers)
+            xy = (corners[..., :2] - low[:2]) * scale + 4
+            is_wet = corners[..., 2].mean(axis=1) < 0
+            owner, pixels, weights = covered(shape, xy)
+            values = np.einsum("pv,pvl->pl", weights, corners[owner, :, 3:])
+            _keep_nearest(buffer, pixels + is_wet[owner] * shape[0] * shape[1], values)
+    drawn = np.flatnonzero(np.isfinite(buffer[:, _NEARNESS]))
+    gathered = comm.gather((drawn, buffer[drawn]) if comm.rank else None)
+    if gathered is None:
+        return None
+    for pixels, values in gathered[1:]:
+        _keep_nearest(buffer, pixels, values)
+
+    buffer[:, _BOUNDARY:] = buffer[:, _BOUNDARY:].round()
+    buffer[~np.isfinite(buffer[:, _NEARNESS])] = np.nan
+    buffer[buffer[:, _IS_WALL] == 0, _SHEAR] = np.nan
+    outside, inside = buffer.T.reshape(len(_LAYERS), 2, *shape).swapaxes(0, 1)
+    is_cut_away = _shows_more(inside, outside)
+    nearness, shear, pressure, brightness, boundary, _ = inside if is_cut_away else outside
+    images = nearness * scale, shear, pressure, brightness, boundary
+    return WallView(camera, *images, is_cut_away, flow.time)
+
+
+def _camera(comm: MPI.Comm, x: Array) -> Array:
+    """Look at the broad side, turned a little, with the longest extent running across."""
+    corners = x[:, :3]
+    area = np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1)
+    centres = corners.mean(axis=1)
+    arms = centres - total(comm, area @ centres) / total(comm, area.sum())
+    principal = comm.bcast(np.linalg.eigh(total(comm, arms.T * area @ arms))[1].T)
+    principal *= np.sign(principal[range(3), np.abs(principal).argmax(axis=1)])[:, None]
+
+    # The coordinate axes are kept unless the principal ones give a much smaller box.
+    frames = np.eye(3), principal
+    extents = [np.ptp(_bounds(comm, x @ frame.T), axis=0) for frame in frames]
+    chosen = int(extents[1].prod() < 0.6 * extents[0].prod())
+    order = np.argsort(-(extents[chosen] / extents[chosen].max()).round(2), kind="stable")
+    across, up = frames[chosen][order[:2]]
+    ahead = np.cross(across, up)
+
+    right = np.cos(_AZIMUTH) * across + np.sin(_AZIMUTH) * ahead
+    level = np.cross(right, up)
+    towards = np.cos(_ELEVATION) * level + np.sin(_ELEVATION) * up
+    return np.array([right, np.cross(towards, right), towards])
+
+
+def _bounds(comm: MPI.Comm, x: Array) -> tuple[Array, Array]:
+    low = total(comm, x.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+    return low, total(comm, x.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+
+
+def _triangles(walls: BoundaryFields, camera: Array, parts: int) -> Iterator[Array]:
+    """Batches (triangles, 3, 3 + layers): at each corner x, y, the normal's z, and the layers."""
+    table = lagrange_values(walls.degree, subdivision(2, parts).reshape(-1, 2))
+    step = _TRIANGLES // parts**2
+    for start in range(0, len(walls.x), step):
+        rows = slice(start, start + step)
+        x, normal = (table @ vectors[rows] @ camera.T for vectors in (walls.x, walls.normal))
+        layers = np.broadcast_arrays(
+            x[..., 0],
+            x[..., 1],
+            normal[..., 2],
+            x[..., 2],
+            np.linalg.norm(table @ walls.shear[rows], axis=-1),
+            walls.pressure[rows] @ table.T,
+            np.maximum(np.sign(normal[..., 2]) * (normal @ _LIGHT), 0),
+            walls.boundary[rows, None],
+            walls.is_wall[rows, None],
+        )
+        yield np.stack(layers, axis=-1).reshape(-1, 3, len(layers))
+
+
+def _empty_buffer(shape: tuple[int, int]) -> Array:
+    buffer = np.zeros((2 * shape[0] * shape[1], len(_LAYERS)))
+    buffer[:, _NEARNESS] = -np.inf
+    return buffer
+
+
+def _keep_nearest(buffer: Array, pixels: Indices, values: Array) -> None:
+    nearness = buffer[:, _NEARNESS].copy()
+    np.maximum.at(nearness, pixels, values[:, _NEARNESS])
+    wins = values[:, _NEARNESS] == nearness[pixels]
+    buffer[pixels[wins]] = values[wins]
+
+
+def _shows_more(inside: Array, outside: Array) -> bool:
+    """Whether the inside has more walls in sight, or clearly more shear: then it has obstacles."""
+
+    def walls(image: Array) -> int:
+        areas = np.bincount(image[_BOUNDARY][image[_IS_WALL] == 1].astype(int))
+        return int((areas > 20).sum())
+
+    more_shear = np.nansum(inside[_SHEAR]) > 1.15 * np.nansum(outside[_SHEAR])
+    return bool(walls(inside) > walls(outside) or more_shear)

@@ -1,0 +1,33 @@
+"""A Reynolds number that needs nothing from the user.
+
+    Re = rho U D / mu,   U = the mean of |u| over the fluid,   D = 4 volume / area of the walls
+
+D is the hydraulic diameter, so for a pipe or a duct this is the usual definition. With no walls,
+the whole boundary takes their place.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamhhj.discretisation.basis import quadrature
+from streamhhj.discretisation.surface import Surface
+from streamhhj.parallel import total
+from streamhhj.solution.fields import Fields
+
+
+def reynolds(fields: Fields, is_wall: NDArray[np.bool_], density: float) -> dict[str, float]:
+    """`number`, `speed` (U) and `length` (D). `is_wall` is (cells, sides). Collective."""
+    model, cells = fields.model, fields.cells
+    points, weights = quadrature(cells.dim, model.basis.degree + cells.geometry_degree - 1)
+    motion = 0.0
+    for chunk in cells.chunks(4 * len(points)):
+        speed = np.linalg.norm(fields.velocity_at(chunk, points), axis=0)
+        motion += np.sum(speed * cells.map(chunk, points).measure(weights))
+
+    rule = quadrature(cells.dim - 1, 2 * cells.geometry_degree)
+    surface = Surface(cells, model.basis, model.selector.slots, rule)
+    areas = surface.integrals(1.0)
+    sums = [motion, cells.volumes.sum(), areas @ is_wall.flat[surface.slots], areas.sum()]
+    motion, volume, walls, boundary = total(cells.comm, sums).tolist()
+    speed, length = motion / volume, 4 * volume / (walls or boundary)
+    return {"number": density * speed * length / model.viscosity, "speed": speed, "length": length}

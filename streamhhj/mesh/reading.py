@@ -9,25 +9,21 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
 from streamhhj.mesh import refinement, rows
 from streamhhj.mesh.arrays import Arrays, held_by_root
 from streamhhj.mesh.build import distribute
 from streamhhj.mesh.domain import Domain
-from streamhhj.mesh.formats import medit, text
+from streamhhj.mesh.formats import files, pieces
 from streamhhj.mesh.formats.contents import (
+    SIMPLICES,
     Contents,
     refuse_other_shapes,
     select,
     tagged_facets,
 )
 from streamhhj.parallel import on_root, together
-
-_GMSH = (".msh", ".msh2", ".msh22", ".msh4", ".msh41", ".gmsh")
-_XDMF = (".xdmf", ".xmf")
-_GEOMETRY = (".geo", ".geo_unrolled", ".step", ".stp", ".brep", ".iges", ".igs")
 
 
 def read_mesh(
@@ -41,8 +37,9 @@ def read_mesh(
     """Read triangles or tetrahedra, straight or curved, and the tags on their facets. Collective.
 
     Args:
-        path: A Gmsh, XDMF or Medit file, or any other that meshio reads.
-        tags_file: A second file, whose facet tags replace those of the first.
+        path: A file of Gmsh, XDMF, VTK, Netgen, TetGen, Triangle, MED, SU2, Medit or DOLFIN, or
+            any other that meshio reads.
+        tags_file: A second file, or a folder of surfaces, whose facet tags replace the mesh's.
         scale: Multiplies the coordinates: 1e-3 turns millimetres into metres.
         refine: How many times to halve every edge. Tags and curved shapes are kept.
         comm: The ranks that share the mesh.
@@ -51,10 +48,10 @@ def read_mesh(
         InputError: On every rank, if a file cannot be read or the mesh cannot be solved on.
     """
     refinement.check_options(scale, refine)
-    mesh_path, tags_path = Path(path), None if tags_file is None else Path(tags_file)
-    files = [file for file in (mesh_path, tags_path) if file is not None]
+    mesh_path = on_root(comm, lambda: _mesh_file(Path(path)))
+    tags_path = None if tags_file is None else Path(tags_file)
     arrays = None
-    if on_root(comm, lambda: all([_is_divisible(file) for file in files])):
+    if on_root(comm, lambda: _are_divisible(mesh_path, tags_path)):
         arrays = _read_parts(comm, mesh_path, tags_path)
     if arrays is None:
         arrays = held_by_root(comm, lambda: _read_whole(mesh_path, tags_path))
@@ -85,76 +82,82 @@ def _blaming(path: Path, faults: type[Exception] = Exception) -> Iterator[None]:
         raise InputError(f"{path}: {cause}") from error
 
 
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-def _is_divisible(path: Path) -> bool:
-    """Whether each rank can read its own part of the file."""
+def _mesh_file(path: Path) -> Path:
     with _blaming(path):
-        if path.is_dir():
-            raise InputError("This is a folder. Give the mesh file in it.")
-        if not path.exists():
-            raise InputError("There is no such file. Check the path.")
-        if path.stat().st_size == 0:
-            raise InputError("The file is empty. Export the mesh again.")
-        if _suffix(path) not in _XDMF:
-            return False
-        from streamhhj.mesh.formats import xdmf
+        return files.mesh_file(path)
 
-        return not xdmf.is_mixed(path)
+
+def _are_divisible(*paths: Path | None) -> bool:
+    """Whether each rank can read its own part of the files."""
+    for path in filter(None, paths):
+        with _blaming(path):
+            if not files.is_divisible(path):
+                return False
+    return True
 
 
 def _read_parts(comm: MPI.Comm, path: Path, tags_path: Path | None) -> Arrays | None:
-    """This rank's part of XDMF files, or None if the two number their points differently."""
-    from streamhhj.mesh.formats import xdmf
-
-    part = partial(rows.share, comm)
+    """This rank's part of XDMF files, or None if rank 0 must join their grids."""
+    mesh = _read_part(comm, path, facet_dim=None)
+    if mesh is None:
+        return None
     with together(comm), _blaming(path):
-        arrays = select(xdmf.read(path, part))
+        arrays = select(mesh)
     if tags_path is None:
         return arrays
+    tagged = _read_part(comm, tags_path, facet_dim=arrays.dim - 1)
+    if tagged is None:
+        return None
     with together(comm), _blaming(tags_path):
-        tagged = xdmf.read(tags_path, part, facet_dim=arrays.dim - 1)
         arrays = _with_tags(arrays, tagged)
     return arrays if comm.allreduce(_same_points(arrays, tagged), op=MPI.LAND) else None
 
 
+def _read_part(comm: MPI.Comm, path: Path, facet_dim: int | None) -> Contents | None:
+    """This rank's part of a file whose grids share their points, and whose first has all cells."""
+    from streamhhj.mesh.formats import xdmf
+
+    with together(comm), _blaming(path):
+        grids = xdmf.read_grids(path, partial(rows.share, comm), facet_dim=facet_dim)
+    points = [grid.points for grid in grids if grid.points is not None]
+    alike = all(np.array_equal(points[0], other, equal_nan=True) for other in points[1:])
+    if not grids or not comm.allreduce(alike, op=MPI.LAND):
+        return None
+
+    blocks = [block for grid in grids for block in grid.blocks]
+    if facet_dim is None and blocks and blocks[0].shape in SIMPLICES:
+        cells, *others = blocks
+        corners = SIMPLICES.index(cells.shape) + 1
+        # Further grids of cells usually list some of them again, to carry their tags.
+        again = [block.nodes[:, :corners] for block in others if block.shape == cells.shape]
+        if again and not _are_among(comm, np.vstack(again), cells.nodes[:, :corners]):
+            return None
+        blocks = [cells, *(block for block in others if block.shape != cells.shape)]
+    return Contents(points[0] if points else None, blocks, grids[0].names)
+
+
+def _are_among(comm: MPI.Comm, some: np.ndarray, cells: np.ndarray) -> bool:
+    """Whether all ranks' rows of vertices in `some` are in `cells` on one rank or another."""
+    some, cells = (rows.meet(comm, np.sort(each, axis=1)) for each in (some, cells))
+    return comm.allreduce(bool(np.all(rows.find(cells, some) >= 0)), op=MPI.LAND)
+
+
 def _read_whole(path: Path, tags_path: Path | None) -> Arrays:
-    contents = _parse(path)
     with _blaming(path):
-        arrays = select(contents)
+        arrays = select(files.parse(path))
+        if tags_path is None and len(arrays.tags) == 0:
+            tags_path = files.tags_beside(path)
     if tags_path is None:
         return arrays
-    tagged = _parse(tags_path, facet_dim=arrays.dim - 1)
     with _blaming(tags_path):
+        tagged = files.parse(tags_path, mesh=arrays)
         arrays = _with_tags(arrays, tagged)
         if tagged.points is None or _same_points(arrays, tagged):
             return arrays
-        return replace(arrays, facets=_renumbered(arrays, tagged.points))
-
-
-def _parse(path: Path, facet_dim: int | None = None) -> Contents:
-    """The whole of a file. Parsers load on demand, since meshio and h5py are slow to import."""
-    suffix, divisible = _suffix(path), _is_divisible(path)
-    with _blaming(path):
-        if suffix in _GEOMETRY:
-            raise InputError(
-                f"This is a geometry, not a mesh. Mesh it first: gmsh -2 {path.name}, or -3 in 3D."
-            )
-        if suffix in _GMSH:
-            from streamhhj.mesh.formats import gmsh
-
-            return gmsh.parse(text.load(path), has_cells=facet_dim is None)
-        if suffix == ".mesh":
-            return medit.parse(text.load(path))
-        if divisible:
-            from streamhhj.mesh.formats import xdmf
-
-            return xdmf.read(path, lambda length: slice(0, length), facet_dim=facet_dim)
-        from streamhhj.mesh.formats import others
-
-        return others.read(path, facet_dim=facet_dim)
+        dim = arrays.dim
+        vertices, wanted = arrays.cells[:, : dim + 1], tagged.points[arrays.facets, :dim]
+        facets = pieces.nearest_vertices(arrays.points[:, :dim], vertices, wanted)
+        return replace(arrays, facets=facets)
 
 
 def _with_tags(arrays: Arrays, tagged: Contents) -> Arrays:
@@ -167,19 +170,3 @@ def _same_points(arrays: Arrays, tagged: Contents) -> bool:
     return tagged.points is None or np.array_equal(
         arrays.points[:, : arrays.dim], tagged.points[:, : arrays.dim], equal_nan=True
     )
-
-
-def _renumbered(arrays: Arrays, points: NDArray[np.float64]) -> NDArray[np.int64]:
-    """Find the vertices of facets, given as numbers of other points, among those of the mesh."""
-    from scipy.spatial import KDTree
-
-    vertices = np.unique(arrays.cells[:, : arrays.dim + 1])
-    x = arrays.points[vertices, : arrays.dim]
-    distances, nearest = KDTree(x).query(points[arrays.facets, : arrays.dim], k=2)
-    # Single precision may have moved a point, but only by far less than its neighbour's distance.
-    if not np.all(distances[..., 0] < 1e-3 * distances[..., 1]):
-        raise InputError(
-            "The points of the tagged facets do not match the vertices of the mesh. Export the "
-            "mesh and its tags together."
-        )
-    return vertices[nearest[..., 0]]

@@ -8,36 +8,35 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from mesh_files import COMM, assert_planes, cell_count, grid, msh, plane, shared, volume
+from mesh_files import (
+    COMM,
+    ENDS,
+    SHAPES,
+    assert_bent,
+    assert_channel,
+    assert_planes,
+    bent_cell,
+    cell_count,
+    channel,
+    grid,
+    msh,
+    plane,
+    shared,
+    volume,
+)
 
 from streamhhj import read_mesh
 from streamhhj.mesh import entities
 
-SHAPES = {1: "line", 2: "triangle", 3: "tetra"}
-ENDS = {1: (0, 0), 2: (0, 3)}
 every_msh = pytest.mark.parametrize(
     ("version", "binary"), [(2.2, False), (2.2, True), (4.1, False), (4.1, True)]
 )
-
-
-def channel(dim):
-    """Points, cells, the facets of both ends, and their tags."""
-    points, cells = grid(dim)
-    ends = [plane(points, cells, *where) for where in ENDS.values()]
-    return points, cells, np.vstack(ends), np.repeat(list(ENDS), len(ends[0]))
 
 
 def channel_msh(name="inlet", **options):
     points, cells, facets, tags = channel(2)
     blocks = [(1, facets[tags == tag], [tag]) for tag in ENDS] + [(2, cells, [9])]
     return msh(points, blocks, [(1, 1, name)], **options)
-
-
-def assert_channel(domain, dim, planes=ENDS):
-    assert domain.mesh.geometry.dim == dim
-    assert cell_count(domain) == {2: 18, 3: 162}[dim]
-    assert volume(domain) == pytest.approx(3**dim)
-    assert_planes(domain, planes)
 
 
 @every_msh
@@ -130,21 +129,6 @@ GMSH_NODES = {
     (3, 3): "000 300 030 003 100 200 210 120 020 010 002 001 012 021 102 201 110 101 011 111",
 }
 VTK_NODES = {2: "00 20 02 10 11 01", 3: "000 200 020 002 100 110 010 001 101 011"}
-
-
-def bend(x):
-    return x + 0.2 * np.roll(x, 1, axis=-1) ** 2
-
-
-def bent_cell(steps, order):
-    """The points of one curved cell, and the cell."""
-    points = bend(np.array([list(map(int, node)) for node in steps.split()]) / order)
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), np.arange(len(points))[None]
-
-
-def assert_bent(domain, dim, order):
-    nodes = np.vstack(COMM.allgather(entities.cell_nodes(domain.mesh)))
-    np.testing.assert_allclose(nodes[0], bend(entities.lagrange(dim, order).points), atol=1e-14)
 
 
 @pytest.mark.parametrize(("dim", "order"), GMSH_NODES)
@@ -261,3 +245,11 @@ def test_xdmf_moved_from_windows(tmp_path):
     path, _ = xdmf_pair(tmp_path, 2)
     text = re.sub("mesh.h5", r"C:\\runs\\mesh.h5", path.read_text())
     assert_channel(read_mesh(shared(tmp_path, "moved.xdmf", text.encode("utf-16"))), 2, {})
+
+
+@pytest.mark.parametrize("shift", [0, 5])
+def test_a_second_mesh_in_a_gmsh_file_is_not_dropped_in_silence(tmp_path, caplog, shift):
+    points, cells = grid(2)
+    content = channel_msh() + msh(points + shift, [(2, cells, [])] * 3)
+    assert_channel(read_mesh(shared(tmp_path, "a.msh", content)), 2)
+    assert ("several meshes" in COMM.bcast(caplog.text)) == bool(shift)

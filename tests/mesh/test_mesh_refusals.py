@@ -11,7 +11,7 @@ from streamhhj import InputError, box, read_mesh
 from streamhhj.mesh import refinement
 from streamhhj.mesh.build import from_arrays
 from streamhhj.mesh.entities import lagrange
-from streamhhj.mesh.formats import others
+from streamhhj.mesh.formats import expansion, others
 
 pytestmark = [pytest.mark.parallel, pytest.mark.skipif(COMM.size > 2, reason="two ranks suffice")]
 
@@ -177,3 +177,25 @@ def test_a_file_refined_beyond_the_memory_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(refinement, "memory_limit", lambda: 16e9)
     with pytest.raises(InputError, match=r"75,497,472 cells \(18 with refine = 11\)"):
         read_mesh(shared(tmp_path, "a.msh", SOUND), refine=11)
+
+
+def test_a_tag_beyond_the_integers(tmp_path):
+    content = msh(POINTS, [(1, [[0, 1]], [7777]), (2, CELLS, [1])], version=2.2)
+    with pytest.raises(InputError, match="18446744073709551616 is too large"):
+        read_mesh(shared(tmp_path, "a.msh", content.replace(b"7777", b"%d" % 2**64)))
+
+
+@pytest.mark.slow
+def test_a_small_file_of_gigabytes_of_blanks(tmp_path):
+    blanks = gzip.compress(b" " * 10**6) * 2000
+    with pytest.raises(InputError, match=r"expands to over 2\d\d MB from 2\.\d MB"):
+        read_mesh(shared(tmp_path, "a.msh.gz", gzip.compress(SOUND) + blanks))
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.xdmf", "a.med", "a.msh.gz", "a.vol.gz", "a.stl.gz"])
+def test_files_that_expand_too_far(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(expansion, "ALWAYS_ALLOWED", 0)
+    monkeypatch.setattr(expansion, "MAX_RATIO", 0.01)
+    content = gzip.compress(SOUND) if name.endswith(".gz") else written({"triangle": CELLS})
+    with pytest.raises(InputError, match="expands to over"):
+        read_mesh(shared(tmp_path, name, content))

@@ -4,6 +4,7 @@ import struct
 from itertools import product
 
 import numpy as np
+import pytest
 from mpi4py import MPI
 
 from streamhhj.mesh import entities, measures
@@ -108,3 +109,43 @@ def assert_planes(domain, planes):
         assert COMM.allreduce(len(expected)) > 0
         assert domain.groups[tag].dtype == np.int32
         assert domain.groups[tag].tolist() == expected.tolist()
+
+
+SHAPES = {1: "line", 2: "triangle", 3: "tetra"}
+ENDS = {1: (0, 0), 2: (0, 3)}
+
+
+def channel(dim):
+    """Points, cells, the facets of both ends, and their tags."""
+    points, cells = grid(dim)
+    ends = [plane(points, cells, *where) for where in ENDS.values()]
+    return points, cells, np.vstack(ends), np.repeat(list(ENDS), len(ends[0]))
+
+
+def assert_channel(domain, dim, planes=ENDS):
+    assert domain.mesh.geometry.dim == dim
+    assert cell_count(domain) == {2: 18, 3: 162}[dim]
+    assert volume(domain) == pytest.approx(3**dim)
+    assert_planes(domain, planes)
+
+
+def bend(x):
+    return x + 0.2 * np.roll(x, 1, axis=-1) ** 2
+
+
+def bent_cell(steps, order):
+    """The points of one curved cell, and the cell."""
+    points = bend(np.array([list(map(int, node)) for node in steps.split()]) / order)
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), np.arange(len(points))[None]
+
+
+def assert_bent(domain, dim, order):
+    nodes = np.vstack(COMM.allgather(entities.cell_nodes(domain.mesh)))
+    np.testing.assert_allclose(nodes[0], bend(entities.lagrange(dim, order).points), atol=1e-14)
+
+
+def table(*columns):
+    """Lines of numbers. A single number stands for a column of it."""
+    count = max(len(column) for column in columns if np.ndim(column))
+    columns = [column if np.ndim(column) else np.full(count, column) for column in columns]
+    return "".join(" ".join(f"{x:.17g}" for x in row) + "\n" for row in np.column_stack(columns))

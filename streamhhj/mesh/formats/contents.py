@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import dolfinx
 import numpy as np
-from dolfinx.cpp.io import perm_vtk
 from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
-from streamhhj.mesh.arrays import Arrays, order_of
-from streamhhj.progress import log
+from streamhhj.mesh.arrays import Arrays
 
 SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _OTHERS = {
@@ -21,28 +18,22 @@ _OTHERS = {
     "polygon": "polygons",
     "polyhedron": "polyhedra",
 }
-# The arrays in which well-known writers keep their tags, in order of preference.
-TAG_ARRAYS = (
-    "gmsh:physical",
-    "medit:ref",
-    "netgen:index",
-    "su2:tag",
-    "ugrid:ref",
-    "tetgen:ref",
-    "nastran:ref",
-    "avsucd:material",
-    "CellEntityIds",
-    "name_to_read",
-)
+# Beyond this, the floating-point numbers that text is read into skip whole numbers.
+LARGEST_NUMBER = 2**53 - 1
 
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one shape and order."""
+    """Elements of one shape and order. Those of any dimension may carry tags."""
 
     shape: str  # one of SIMPLICES, or meshio's name for any other shape
     nodes: NDArray[np.int64]  # (elements, nodes); simplices are in DOLFINx's order
     tags: NDArray[np.int64] | None = None  # (elements,)
+
+    def select(self, chosen: NDArray) -> "Block":
+        """Some of the elements, with their tags."""
+        tags = None if self.tags is None else self.tags[chosen]
+        return Block(self.shape, self.nodes[chosen], tags)
 
 
 @dataclass(frozen=True)
@@ -63,14 +54,9 @@ class Contents:
     names: Sequence[Name] = ()
 
 
-def vtk_block(shape: str, nodes: NDArray, tags: NDArray | None = None) -> Block:
-    """A block whose nodes are in VTK's order, which XDMF, Medit and meshio share."""
-    nodes = integers(nodes)
-    if shape in SIMPLICES[2:]:
-        order_of(SIMPLICES.index(shape), nodes.shape[1])
-        cell = dolfinx.mesh.to_type("triangle" if shape == "triangle" else "tetrahedron")
-        nodes = np.take(nodes, perm_vtk(cell, nodes.shape[1]), axis=1)
-    return Block(shape, nodes, None if tags is None else integers(tags))
+def other_shape(shape: str) -> Block:
+    """A block that only records that the file has elements of this shape."""
+    return Block(shape, np.empty((0, 0), dtype=np.int64))
 
 
 def integers(values: NDArray) -> NDArray[np.int64]:
@@ -80,21 +66,37 @@ def integers(values: NDArray) -> NDArray[np.int64]:
             "A node number, count or tag is not a whole number: the file is damaged. Export it "
             "again."
         )
+    if (
+        values.size
+        and not -LARGEST_NUMBER <= values.min().item() <= values.max().item() <= LARGEST_NUMBER
+    ):
+        largest = max(values.min().item(), values.max().item(), key=abs)
+        raise InputError(
+            f"The tag or node number {largest:.0f} is too large: the limit is {LARGEST_NUMBER}. "
+            "Number the groups and nodes again."
+        )
     return values.astype(np.int64)
 
 
-def tag_array(candidates: Sequence[str]) -> str | None:
-    """Which of the named arrays of values on facets holds the tags."""
-    candidates = [name for name in candidates if name != "gmsh:geometrical"]
-    for name in TAG_ARRAYS:
-        if name in candidates:
-            return name
-    if len(candidates) > 1:
-        log.warning(
-            f"The facets carry several arrays ({', '.join(candidates)}), so none is read as their "
-            "tags. Save just one, or call it name_to_read."
+def is_marked(tags: NDArray) -> NDArray[np.bool_]:
+    """Legacy DOLFIN gives unmarked facets the largest unsigned integer of 32 or 64 bits."""
+    return ~np.isin(tags.astype(np.float64), [2.0**32 - 1, 2.0**64])
+
+
+def positions_of(nodes: NDArray[np.int64], numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Replace the file's own numbers of nodes by their positions in the list `numbers`."""
+    order = np.argsort(numbers)
+    ordered = numbers[order]
+    twice = ordered[1:] == ordered[:-1]
+    if twice.any():
+        raise InputError(f"Node {ordered[twice.argmax()]} is defined twice. Export the mesh again.")
+    missing = ~np.isin(nodes, ordered)
+    if missing.any():
+        raise InputError(
+            f"An element refers to node {nodes[missing][0]}, which the file does not define. "
+            "Export the mesh again."
         )
-    return candidates[0] if len(candidates) == 1 else None
+    return order[np.searchsorted(ordered, nodes)]
 
 
 def refuse_other_shapes(blocks: Sequence[Block]) -> None:

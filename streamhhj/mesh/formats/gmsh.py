@@ -7,6 +7,7 @@ cells in Gmsh's order. Hence this parser.
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,14 @@ from numpy.typing import NDArray
 from streamhhj.errors import InputError
 from streamhhj.mesh import rows
 from streamhhj.mesh.formats import gmsh_elements, text
-from streamhhj.mesh.formats.contents import SIMPLICES, Block, Contents, Name, refuse_other_shapes
+from streamhhj.mesh.formats.contents import (
+    SIMPLICES,
+    Block,
+    Contents,
+    Name,
+    positions_of,
+    refuse_other_shapes,
+)
 from streamhhj.mesh.formats.gmsh_sections import Section, split
 from streamhhj.progress import log
 
@@ -42,11 +50,12 @@ def parse(data: bytes, *, has_cells: bool = True) -> Contents:
     physicals: Physicals = {}
     nodes: list[Nodes] = []
     elements: list[_Elements] = []
-    seen = set()
+    seen: dict[str, bytes] = {}
     for section in sections:
         if section.name == "MeshFormat" and "Elements" in seen:
-            break  # results that were appended with a copy of the mesh
-        seen.add(section.name)
+            _check_appended(sections, seen)
+            break
+        seen[section.name] = section.body
         match section.name:
             case "PhysicalNames":
                 names += _names(section)
@@ -74,7 +83,8 @@ def parse(data: bytes, *, has_cells: bool = True) -> Contents:
     points = np.vstack([np.empty((0, 3)), *(part[1] for part in nodes)])
     blocks = _blocks(elements, numbers)
     dim = max([2, *(SIMPLICES.index(block.shape) for block in blocks)])
-    blocks = [_cells(b) if has_cells and b.shape == SIMPLICES[dim] else _tagged(b) for b in blocks]
+    cell_shape = SIMPLICES[dim] if has_cells else None
+    blocks = [_cells(block) if block.shape == cell_shape else _tagged(block) for block in blocks]
     if has_cells and dim == 2 and any(entity_dim == 3 for entity_dim, _ in physicals):
         log.warning("The model has a volume, but the file has no tetrahedra.")
     if names and not any(part.tags.any() for part in elements):
@@ -83,6 +93,21 @@ def parse(data: bytes, *, has_cells: bool = True) -> Contents:
             "with Mesh.SaveAll: save as version 4.1, or without SaveAll."
         )
     return Contents(points, blocks, names)
+
+
+def _check_appended(sections: Iterator[Section], first: dict[str, bytes]) -> None:
+    """After a second header, results may come with a copy of the mesh. Warn of any other mesh."""
+    nodes = first.get("Nodes", b"")
+    with suppress(InputError):  # results that are cut off do no harm
+        for section in sections:
+            if section.name != "Nodes" or section.body == nodes:
+                continue
+            if section.body.split() != nodes.split():
+                log.warning(
+                    "The file has several meshes, one after another. The first is read. To use "
+                    "them all, merge their files in Gmsh."
+                )
+                return
 
 
 def _names(section: Section) -> Iterator[Name]:
@@ -161,14 +186,17 @@ def _elements_2(section: Section) -> Iterator[_Elements]:
     left, values = section.count(), section.rest()
     while left > 0 and len(values) >= 3:
         if section.binary:
-            (kind, records, tag_count), lead, same = values[:3].tolist(), 1, slice(0, 3)
+            kind, records, tag_count = values[:3].tolist()
+            lead, same = 1, slice(0, 3)  # the numbers before the tags, and those that a run shares
         else:
-            (kind, tag_count), records, lead, same = values[1:3].tolist(), 1, 0, slice(1, 3)
+            kind, tag_count = values[1:3].tolist()
+            records, lead, same = 1, 0, slice(1, 3)
         width = lead + tag_count + gmsh_elements.describe(kind)[1]
         length = 3 + records * width
         if records < 0 or tag_count < 0 or length > len(values):
             raise section.damaged()
-        run = _leading_run(values[: len(values) // length * length].reshape(-1, length), same)
+        whole_rows = len(values) // length
+        run = _leading_run(values[: whole_rows * length].reshape(whole_rows, length), same)
         table = run[:, 3:].reshape(-1, width)[:, lead:]
         tags = np.abs(table[:, 0]) if tag_count else np.zeros(len(table), dtype=np.int64)
         yield _Elements(kind, table[:, tag_count:], tags)
@@ -191,21 +219,12 @@ def _leading_run(table: NDArray[np.int64], same: slice) -> NDArray[np.int64]:
 
 def _blocks(elements: list[_Elements], numbers: NDArray[np.int64]) -> list[Block]:
     """Join the elements of each type, and replace node numbers by positions."""
-    order = np.argsort(numbers)
-    ordered = numbers[order]
-    if np.any(twice := ordered[1:] == ordered[:-1]):
-        raise InputError(f"Node {ordered[twice.argmax()]} is defined twice. Export the mesh again.")
     blocks = []
     for kind in sorted({part.kind for part in elements if len(part.nodes)}):
         nodes = np.vstack([part.nodes for part in elements if part.kind == kind])
         tags = np.concatenate([part.tags for part in elements if part.kind == kind])
-        if np.any(missing := ~np.isin(nodes, ordered)):
-            raise InputError(
-                f"An element refers to node {nodes[missing][0]}, which the file does not define. "
-                "Export the mesh again."
-            )
         shape = gmsh_elements.describe(kind)[0]
-        positions = order[np.searchsorted(ordered, nodes)]
+        positions = positions_of(nodes, numbers)
         blocks.append(Block(shape, gmsh_elements.reorder(shape, positions), tags))
     refuse_other_shapes(blocks)
     return blocks
@@ -213,7 +232,7 @@ def _blocks(elements: list[_Elements], numbers: NDArray[np.int64]) -> list[Block
 
 def _tagged(block: Block) -> Block:
     assert block.tags is not None
-    return Block(block.shape, block.nodes[block.tags != 0], block.tags[block.tags != 0])
+    return block.select(block.tags != 0)
 
 
 def _cells(block: Block) -> Block:
@@ -228,5 +247,4 @@ def _cells(block: Block) -> Block:
         )
     cell = rows.classify(np.sort(block.nodes[:, : SIMPLICES.index(block.shape) + 1], axis=1))
     first = np.unique(cell, return_index=True)[1]
-    keep = block.tags == block.tags[first][cell]
-    return Block(block.shape, block.nodes[keep], block.tags[keep])
+    return block.select(block.tags == block.tags[first][cell])

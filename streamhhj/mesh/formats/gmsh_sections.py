@@ -71,7 +71,8 @@ class Section:
 
     def finish(self) -> None:
         """Nothing may be left over: it would be nodes or elements that the counts omit."""
-        if self.body[self._at :].strip() if self.binary else self._at < len(self._numbers()):
+        left_over = self.body[self._at :].strip() if self.binary else self._numbers()[self._at :]
+        if len(left_over):
             raise self.damaged()
 
     def _numbers(self) -> NDArray[np.float64]:

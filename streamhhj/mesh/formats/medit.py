@@ -1,7 +1,7 @@
 """Medit's ASCII files, as MMG, FreeFEM, TetGen and Gmsh write them.
 
 The format is a free sequence of keywords and numbers. meshio's parser depends on how they are
-split into lines, and knows no curved cells.
+split into lines, reads version 1 in single precision, and knows no curved cells.
 """
 
 import re
@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
-from streamhhj.mesh.formats import text
-from streamhhj.mesh.formats.contents import Contents, vtk_block
+from streamhhj.mesh.formats import text, vtk_cells
+from streamhhj.mesh.formats.contents import Contents
 from streamhhj.progress import log
 
 _ELEMENTS = {
@@ -55,7 +55,7 @@ def parse(data: bytes) -> Contents:
             shape, width = _ELEMENTS[keyword]
             table = _table(keyword, body, width + 1)
             if len(table):
-                blocks.append(vtk_block(shape, table[:, :-1] - 1, table[:, -1]))
+                blocks.append(vtk_cells.block(shape, table[:, :-1] - 1, table[:, -1]))
         elif re.fullmatch(r"(triangles|tetrahedra)p(\d|2ordering)", keyword):
             raise InputError(
                 "Medit cells are read up to order 2, in the standard order of nodes. Save the "

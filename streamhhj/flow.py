@@ -86,8 +86,7 @@ class Flow:
     @functools.cached_property
     def wall_shear_stress(self) -> dolfinx.fem.Function:
         """The fluid's tangential traction on walls, moving ones too; zero in cells off them."""
-        at = functools.partial(self._dynamics.wall_shear_at, walls=self._shear.is_wall)
-        return self._discontinuous("wall_shear_stress", (self._cells.dim,), at)
+        return self._discontinuous("wall_shear_stress", (self._cells.dim,), self._shear.at)
 
     @functools.cached_property
     def boundary_fields(self) -> BoundaryFields:

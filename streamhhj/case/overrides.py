@@ -7,6 +7,7 @@ from typing import Any
 from streamhhj.case.table import keyword
 from streamhhj.case.text import mend
 from streamhhj.errors import InputError
+from streamhhj.output.names import printable
 
 _PART = r"""\s*("[^"]*"|'[^']*'|[^.="']+?)\s*"""
 _SETTING = re.compile(rf"(?P<key>{_PART}(?:\.{_PART})*)=(?P<value>.*)", re.DOTALL)
@@ -19,9 +20,9 @@ _ALTERNATIVES: dict[tuple[str, ...], tuple[str, ...]] = {
 
 def apply_override(document: dict[str, Any], setting: str) -> tuple[str, ...]:
     """Set one key, making the tables on the way. Returns the key, with keywords in lower case."""
-    match = _SETTING.fullmatch(setting)
+    match, shown = _SETTING.fullmatch(setting), printable(setting)
     if match is None or not match["value"].strip():
-        raise InputError(f"--set {setting}: write KEY=VALUE, as in --set method.degree=4.")
+        raise InputError(f"--set {shown}: write KEY=VALUE, as in --set method.degree=4.")
     parts = [part.strip("\"'") for part in re.findall(rf"{_PART}(?:\.|$)", match["key"])]
     table, path = document, tuple[str, ...]()
     for depth, part in enumerate(parts, start=1):
@@ -34,8 +35,8 @@ def apply_override(document: dict[str, Any], setting: str) -> tuple[str, ...]:
         if depth == len(parts):
             table[key] = _value(match["value"].strip(), is_path=path[-1].endswith("file"))
         elif not isinstance(table := table.setdefault(key, {}), dict):
-            whole = ".".join(parts[:depth])
-            raise InputError(f"--set {setting}: {whole} is not a table. Set {whole} as a whole.")
+            whole = printable(".".join(parts[:depth]))
+            raise InputError(f"--set {shown}: {whole} is not a table. Set {whole} as a whole.")
     return path
 
 

@@ -26,6 +26,7 @@ from streamhhj.case.overrides import apply_override
 from streamhhj.case.table import Entry, Scope, Table, keyword, suggestion
 from streamhhj.case.text import parse_toml
 from streamhhj.errors import InputError
+from streamhhj.output.names import printable
 from streamhhj.parallel import on_root, together
 from streamhhj.problem.formula import check_parameter_name
 from streamhhj.problem.formula_parser import NAME
@@ -193,7 +194,7 @@ def _path(entry: Entry, folders: list[Path]) -> Path:
     except (OSError, ValueError):
         guess = ""
     raise InputError(
-        f"{entry.key}: the file {path} does not exist. {guess}"
+        f"{entry.key}: the file {printable(str(path))} does not exist. {guess}"
         "A relative path starts at the case file's folder."
     )
 

@@ -169,7 +169,7 @@ class Table:
                     f"are {', '.join(keys[section])}."
                 )
             if key in self._found:
-                raise InputError(f"{self._found[key].key} is given twice, also as {written}.")
+                raise InputError(f"{self._found[key].key} is given twice, also as {written!r}.")
             self._found[key] = entry.child(key, child.value)
 
     def __contains__(self, key: str) -> bool:

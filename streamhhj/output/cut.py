@@ -6,6 +6,8 @@ both relative to their means in the volume: a good cut has the flow in its plane
 walls and obstacles that shear it. Central cuts along the coordinate axes win close calls.
 """
 
+from functools import reduce
+
 import numpy as np
 from mpi4py import MPI
 
@@ -42,11 +44,11 @@ def best_cut(velocity: Field, stress: Field) -> tuple[Array, float]:
 
     levels, scores = [], []
     for axes in frames:
-        height = vertices @ axes[2]
-        low, high = height.min(axis=1), height.max(axis=1)
+        height = np.einsum("cvi,i->cv", vertices, axes[2])
+        low, high = reduce(np.minimum, height.T), reduce(np.maximum, height.T)
         ends = total(comm, [-low.min(initial=np.inf), high.max(initial=-np.inf)], MPI.MAX)
         levels.append(ends.sum() * _FRACTIONS - ends[0])
-        in_plane = (axes[:2] @ sigma.reshape(-1, 3, 3) @ axes[:2].T).reshape(-1, 4)
+        in_plane = sigma @ np.kron(axes[:2], axes[:2]).T
         interest = np.linalg.norm(u @ axes[:2].T, axis=1) + np.linalg.norm(in_plane, axis=1)
         weight = (interest + 1e-3) * volume / (high - low)
         nudged = levels[-1] + 1e-9 * ends.sum()  # a cut along facets counts one side

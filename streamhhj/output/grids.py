@@ -173,7 +173,9 @@ class JoinedGrid:
         """For each node, the weighted sums of the components, and then the sum of the weights."""
         return la.vector(self._dofmap.index_map, components + 1)
 
-    def _add(self, sums: la.Vector, cells: Indices, values: Array, weights: Array | float) -> None:
+    def _add(
+        self, sums: la.Vector, cells: Indices, values: Array, weights: np.ndarray | float
+    ) -> None:
         terms = weights * np.concatenate([values, np.ones_like(values[..., :1])], axis=-1)
         first = sums.block_size * self._dofmap.list[cells].astype(np.int64)
         entries = first[..., None] + np.arange(sums.block_size)
@@ -207,7 +209,7 @@ def _is_curved(geometry: Geometry) -> bool:
     """Whether any cell of any rank is."""
     nodes = geometry.nodes(np.arange(geometry.count))
     nodes = nodes - nodes[:, :1]
-    straight = geometry.element.points @ nodes[:, 1 : geometry.dim + 1]
+    straight = np.asarray(geometry.element.points) @ nodes[:, 1 : geometry.dim + 1]
     bulge, size = (np.abs(each).max(axis=(1, 2), initial=0) for each in (nodes - straight, nodes))
     return geometry.comm.allreduce(bool((bulge > 1e-8 * size).any()), op=MPI.LOR)
 

@@ -37,7 +37,7 @@ class Scale:
         """From zero to somewhat more than that share of the pixels have."""
         values = _sample(image)
         high = min(values.max(), 1.25 * np.quantile(values, share) or np.inf) or 1.0
-        return cls(name, MAGNITUDE, 0.0, high, "max" if values.max() > high else "neither")
+        return cls(name, MAGNITUDE, 0.0, float(high), "max" if values.max() > high else "neither")
 
     @classmethod
     def of_level(cls, name: str, image: Array) -> "Scale":
@@ -48,7 +48,7 @@ class Scale:
         extend = ("neither", "min", "max", "both")[(values.min() < low) + 2 * (values.max() > high)]
         if high - low <= 1e-9 * abs(high):  # uniform
             low, high = low - (abs(low) or 1), high + (abs(high) or 1)
-        return cls(name, LEVEL, low, high, extend)
+        return cls(name, LEVEL, float(low), float(high), extend)
 
     def paint(self, image: Array) -> np.ndarray:
         """(rows, columns, 4) bytes."""
@@ -89,7 +89,8 @@ class Panels:
         else:
             self._size, self._origins = (width, 2 * height), [(0, height), (0, 0)]
         self._left, self._below, self._width = left, below, width
-        self.figure = Figure(figsize=tuple(n / figures.DPI for n in self._size), dpi=figures.DPI)
+        inches = self._size[0] / figures.DPI, self._size[1] / figures.DPI
+        self.figure = Figure(figsize=inches, dpi=figures.DPI)
 
     def add(self, number: int, title: str, colours: np.ndarray, scale: Scale) -> None:
         x, y = self._corner(number)

@@ -3,6 +3,7 @@
 The functions are collective, and give the files on rank 0, which alone imports Matplotlib.
 """
 
+import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
@@ -47,7 +48,19 @@ def _drawn(comm: MPI.Comm, file: str, module: str, subject: Callable[[], Any]) -
     files = {}
     with dispensable(file):
         shown = subject()
-        with together(comm):
+        with together(comm), _no_collections():
             if comm.rank == 0:
                 files[file] = import_module(f"streamhhj.output.{module}").render(shown)
     return files
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Matplotlib makes so many objects that Python's collector would add a tenth to its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

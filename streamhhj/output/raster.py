@@ -13,7 +13,15 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from streamhhj.output.sampling import Array, Field, Geometry, Indices, interpolated, solved
+from streamhhj.output.sampling import (
+    Array,
+    Field,
+    Geometry,
+    Indices,
+    determinant,
+    interpolated,
+    solved,
+)
 from streamhhj.parallel import together
 from streamhhj.solution.lattices import barycentric
 
@@ -49,7 +57,9 @@ def sample(grid: Grid, fields: Sequence[Field]) -> Array | None:
     with together(geometry.comm):
         for cells, pixels, points, inside in _located(grid, geometry):
             values = interpolated(fields, cells, points)
-            pieces.append((pixels[inside], values[inside]))
+            pieces.append(
+                (pixels[inside], values.reshape(inside.size, -1).compress(inside.ravel(), 0))
+            )
     gathered = geometry.comm.gather(pieces)
     if gathered is None:
         return None
@@ -60,18 +70,29 @@ def sample(grid: Grid, fields: Sequence[Field]) -> Array | None:
     return image.reshape(len(grid.v), len(grid.u), components)
 
 
-def covered(shape: tuple[int, int], triangles: Array) -> tuple[Indices, Indices, Array]:
-    """The pixels in flat triangles, whose corners (triangles, 3, 2) are columns and rows.
+def covered(
+    shape: tuple[int, int], triangles: Array, values: Array
+) -> tuple[Indices, Indices, Array]:
+    """Interpolate linearly over flat triangles, whose corners (triangles, 3, 2) are in pixels.
+
+    Args:
+        shape: The image's rows and columns.
+        values: (triangles, 3, layers), at the corners.
 
     Returns:
-        For each pair of a triangle and a pixel in it: their numbers, and barycentric coordinates.
+        For each pair of a triangle and a pixel in it: their numbers, and values (layers, pairs).
     """
     edges = triangles[:, 1:] - triangles[:, :1]
-    visible = np.flatnonzero(np.abs(np.linalg.det(edges)) > 1e-9)
+    visible = np.flatnonzero(np.abs(determinant(edges)) > 1e-9)
     margin = np.full((len(visible), 3), _TOLERANCE)
     inverse = np.linalg.inv(edges[visible])
     owner, rows, columns, points = _scan(shape, triangles[visible], inverse, margin)
-    return visible[owner], rows * shape[1] + columns, barycentric(points)
+    owner = visible[owner]
+    first, second, third = values.transpose(1, 2, 0)
+    result = first.take(owner, axis=1)
+    for rise, weight in zip((second - first, third - first), points.T.copy(), strict=True):
+        result += rise.take(owner, axis=1) * weight
+    return owner, rows * shape[1] + columns, result
 
 
 def _located(grid: Grid, geometry: Geometry) -> Iterator[tuple[Indices, Indices, Array, NDArray]]:
@@ -86,6 +107,9 @@ def _located(grid: Grid, geometry: Geometry) -> Iterator[tuple[Indices, Indices,
     to_control = np.linalg.inv(np.asarray(bernstein.tabulate(0, straight[:, 1:].copy()))[0, ..., 0])
     for chunk in geometry.chunks():
         nodes = grid.pixel_coordinates(geometry.nodes(chunk))  # (cells, nodes, dim)
+        if geometry.degree == 1 and geometry.dim == 3:
+            near = (nodes[..., 2].min(axis=1) < 1e-3) & (nodes[..., 2].max(axis=1) > -1e-3)
+            chunk, nodes = chunk[near], nodes[near]
         vertices = nodes[:, : geometry.dim + 1]
         inverse = np.linalg.inv(vertices[:, 1:] - vertices[:, :1])  # X = (p - p0) @ inverse
         actual = barycentric((nodes - nodes[:, :1]) @ inverse)
@@ -96,7 +120,7 @@ def _located(grid: Grid, geometry: Geometry) -> Iterator[tuple[Indices, Indices,
         for start in range(0, len(blocks), _BATCH):
             batch = blocks[start : start + _BATCH]
             cells, reference = chunk[owner[batch[:, 0]]], points.take(batch, axis=0)
-            inside = np.ones(batch.shape, dtype=bool)
+            inside = np.diff(batch, prepend=-1) > 0  # not the repeats that fill a block
             if (bent := curved[owner[batch[:, 0]]]).any():
                 targets = grid.points(rows[batch[bent]], columns[batch[bent]])
                 reference[bent], inside[bent] = _pull_back(
@@ -136,7 +160,8 @@ def _scan(
     last = np.where(slope < 0, root, np.inf).min(axis=1)
     last[((slope == 0) & (value < 0)).any(axis=1)] = -1
     line, columns = _integers(first, last, shape[1])
-    return owner[line], rows[line], columns, origin[line] + columns[:, None] * step[line]
+    points = origin.take(line, axis=0) + columns[:, None] * step.take(line, axis=0)
+    return owner[line], rows[line], columns, points
 
 
 def _integers(low: NDArray, high: NDArray, limit: int) -> tuple[Indices, Indices]:

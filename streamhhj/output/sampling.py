@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from streamhhj.solution.lattices import lagrange_values, lattice
 from streamhhj.solution.shear import BoundaryFields
 
-type Array = NDArray[np.float64]
+type Array = NDArray[np.floating]
 type Indices = NDArray[np.integer]
 
 

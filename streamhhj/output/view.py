@@ -10,7 +10,7 @@ from streamhhj.output.raster import Grid, sample
 from streamhhj.output.sampling import Array, Field, Geometry, Solution
 from streamhhj.parallel import total
 
-_WIDTH, _HEIGHT, _PIXELS = 1200, 620, {2: 380_000, 3: 240_000}  # upper limits
+_WIDTH, _HEIGHT, _PIXELS = 1200, 620, {2: 380_000, 3: 200_000}  # upper limits
 _WIDEST, _TALLEST = 8.0, 4.0  # thinner domains are stretched to these ratios
 
 
@@ -29,6 +29,7 @@ class View:
 def view_of(flow: Solution) -> View | None:
     """The view, on rank 0. Collective."""
     fields = [velocity := Field(flow.velocity), Field(flow.pressure)]
+    axes: Array
     if velocity.geometry.dim == 2:
         axes, level = np.eye(2), 0.0
         if _is_stream_function(psi := Field(flow.stream_function), velocity):

@@ -18,7 +18,6 @@ def render(view: WallView) -> bytes:
     """The picture as a PNG file."""
     shown = np.isfinite(view.nearness)
     light = np.nan_to_num(0.62 + 0.38 * view.brightness) * np.where(_outlines(view), 0.62, 1)
-    light = light.astype(np.float32)[..., None]
     shear = Scale.of_magnitude("wall shear stress", view.shear, share=0.99)
     pressure = Scale.of_level("pressure", view.pressure)
     remarks = "" if view.time is None else f" at t = {view.time:.6g}"
@@ -29,7 +28,7 @@ def render(view: WallView) -> bytes:
         for number, (scale, image) in enumerate(((shear, view.shear), (pressure, view.pressure))):
             colours = scale.paint(image)
             colours[np.isnan(image)] = _NO_WALL
-            colours[..., :3] = colours[..., :3] * light
+            colours[..., :3] = colours[..., :3] * light[..., None]
             title = scale.name.capitalize() + remarks
             panels.add(number, title, faded(colours, shown, _BACKGROUND), scale)
         _draw_axes(panels.figure, view.camera)

@@ -15,9 +15,10 @@ from streamhhj.parallel import together, total
 from streamhhj.solution.lattices import lagrange_values, subdivision
 from streamhhj.solution.shear import BoundaryFields
 
-_WIDTH, _HEIGHT, _PIXELS = 1100, 560, 280_000  # upper limits
+_WIDTH, _HEIGHT, _PIXELS = 1000, 520, 230_000  # upper limits
 _AZIMUTH, _ELEVATION = np.radians(32), np.radians(22)
 _TRIANGLES = 12_000  # fewer facets are divided, to show their curvature and their polynomials
+_BATCH = 2048  # triangles
 _LIGHT = np.array([-0.35, 0.5, 0.79])  # in the camera's frame
 _LAYERS = _NEARNESS, _SHEAR, _PRESSURE, _BRIGHTNESS, _BOUNDARY, _IS_WALL = range(6)
 
@@ -47,29 +48,47 @@ def wall_view_of(flow: Solution) -> WallView | None:
     parts = int(np.clip(np.sqrt(_TRIANGLES / comm.allreduce(len(walls.x))).round(), 1, 24))
 
     # The nearest facets that show the viewer their outer side, and those that show their wet one.
-    buffer = _empty_buffer(shape)
+    buffer = _DepthBuffer(2 * shape[0] * shape[1])
     with together(comm):
         for corners in _triangles(walls, camera, parts):  # (triangles, 3, 3 + layers)
             xy = (corners[..., :2] - low[:2]) * scale + 4
             is_wet = corners[..., 2].mean(axis=1) < 0
-            owner, pixels, weights = covered(shape, xy)
-            values = np.einsum("pv,pvl->pl", weights, corners[owner, :, 3:])
-            _keep_nearest(buffer, pixels + is_wet[owner] * shape[0] * shape[1], values)
-    drawn = np.flatnonzero(np.isfinite(buffer[:, _NEARNESS]))
-    gathered = comm.gather((drawn, buffer[drawn]) if comm.rank else None)
+            owner, pixels, values = covered(shape, xy, corners[..., 3:])
+            buffer.draw(pixels + is_wet[owner] * shape[0] * shape[1], values)
+    gathered = comm.gather(buffer.drawn() if comm.rank else None)
     if gathered is None:
         return None
     for pixels, values in gathered[1:]:
-        _keep_nearest(buffer, pixels, values)
+        buffer.draw(pixels, values)
 
-    buffer[:, _BOUNDARY:] = buffer[:, _BOUNDARY:].round()
-    buffer[~np.isfinite(buffer[:, _NEARNESS])] = np.nan
-    buffer[buffer[:, _IS_WALL] == 0, _SHEAR] = np.nan
-    outside, inside = buffer.T.reshape(len(_LAYERS), 2, *shape).swapaxes(0, 1)
+    layers = buffer.layers.reshape(len(_LAYERS), 2, *shape)
+    layers[_BOUNDARY:] = layers[_BOUNDARY:].round()
+    layers[_SHEAR][layers[_IS_WALL] == 0] = np.nan
+    outside, inside = layers.swapaxes(0, 1)
     is_cut_away = _shows_more(inside, outside)
     nearness, shear, pressure, brightness, boundary, _ = inside if is_cut_away else outside
     images = nearness * scale, shear, pressure, brightness, boundary
     return WallView(camera, *images, is_cut_away, flow.time)
+
+
+class _DepthBuffer:
+    """Keeps for each pixel the nearest values that were drawn. `layers` is (layers, pixels)."""
+
+    def __init__(self, pixels: int) -> None:
+        self.layers = np.full((len(_LAYERS), pixels), np.nan)
+        self._nearness = np.full(pixels, -np.inf)
+
+    def draw(self, pixels: Indices, values: Array) -> None:
+        """`values` is (layers, pixels). A pixel may come more than once."""
+        np.maximum.at(self._nearness, pixels, values[_NEARNESS])
+        wins = np.flatnonzero(values[_NEARNESS] == self._nearness[pixels])
+        pixels = pixels[wins]
+        for layer, row in zip(self.layers, values, strict=True):
+            layer[pixels] = row[wins]
+
+    def drawn(self) -> tuple[Indices, Array]:
+        pixels = np.flatnonzero(np.isfinite(self._nearness))
+        return pixels, self.layers[:, pixels]
 
 
 def _camera(comm: MPI.Comm, x: Array) -> Array:
@@ -103,7 +122,7 @@ def _bounds(comm: MPI.Comm, x: Array) -> tuple[Array, Array]:
 def _triangles(walls: BoundaryFields, camera: Array, parts: int) -> Iterator[Array]:
     """Batches (triangles, 3, 3 + layers): at each corner x, y, the normal's z, and the layers."""
     table = lagrange_values(walls.degree, subdivision(2, parts).reshape(-1, 2))
-    step = _TRIANGLES // parts**2
+    step = max(_BATCH // parts**2, 1)
     for start in range(0, len(walls.x), step):
         rows = slice(start, start + step)
         x, normal = (table @ vectors[rows] @ camera.T for vectors in (walls.x, walls.normal))
@@ -119,19 +138,6 @@ def _triangles(walls: BoundaryFields, camera: Array, parts: int) -> Iterator[Arr
             walls.is_wall[rows, None],
         )
         yield np.stack(layers, axis=-1).reshape(-1, 3, len(layers))
-
-
-def _empty_buffer(shape: tuple[int, int]) -> Array:
-    buffer = np.zeros((2 * shape[0] * shape[1], len(_LAYERS)))
-    buffer[:, _NEARNESS] = -np.inf
-    return buffer
-
-
-def _keep_nearest(buffer: Array, pixels: Indices, values: Array) -> None:
-    nearness = buffer[:, _NEARNESS].copy()
-    np.maximum.at(nearness, pixels, values[:, _NEARNESS])
-    wins = values[:, _NEARNESS] == nearness[pixels]
-    buffer[pixels[wins]] = values[wins]
 
 
 def _shows_more(inside: Array, outside: Array) -> bool:

@@ -64,7 +64,8 @@ def plane_patches(cells: Cells, point: Array, normal: Array) -> Iterator[Patches
 
         heights, vertices = heights[rows, pieces], simplices[pieces]
         degree = _PATCH_DEGREE if chunk.curved else 1
-        weights = barycentric(lattice(dim - 1, degree)) @ corners  # (patches, nodes, vertices)
+        # (patches, nodes, vertices)
+        weights: Array = barycentric(lattice(dim - 1, degree)) @ corners
         if chunk.curved:
             level = _heights(cells, chunk, lattice(dim, cells.geometry_degree), point, normal)
             weights = _bent(weights, heights, vertices, level[rows], cells.geometry_degree)
@@ -112,8 +113,8 @@ def _polygons(heights: Array) -> tuple[Indices, Indices, Array, Array]:
         for first in range(len(corners) - count + 2):  # a quadrilateral is two triangles
             triangle = np.stack(corners[first : first + count - 1], axis=1)
             found.append((rows, pieces, triangle, is_facet))
-    rows, pieces, corners, is_facet = map(np.concatenate, zip(*found, strict=True))
-    return rows, pieces, corners, is_facet
+    rows, pieces, triangles, is_facet = map(np.concatenate, zip(*found, strict=True))
+    return rows, pieces, triangles, is_facet
 
 
 def _bent(weights: Array, heights: Array, vertices: Array, level: Array, degree: int) -> Array:

@@ -1,7 +1,6 @@
 """The velocity and the pressure at evenly spaced points of a straight line."""
 
 from collections.abc import Sequence
-from numbers import Integral
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class Line:
     ) -> None:
         first = checked_point(start, cells.dim, f"start of the {label}")
         last = checked_point(end, cells.dim, f"end of the {label}")
-        if not (isinstance(points, Integral) and 2 <= points <= MOST_POINTS):
+        if not (isinstance(points, int | np.integer) and 2 <= points <= MOST_POINTS):
             raise InputError(
                 f"The {label} has {points!r} points. Give a whole number from 2 to {MOST_POINTS}."
             )

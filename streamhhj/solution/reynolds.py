@@ -27,7 +27,8 @@ def reynolds(fields: Fields, is_wall: NDArray[np.bool_], density: float) -> dict
     rule = quadrature(cells.dim - 1, 2 * cells.geometry_degree)
     surface = Surface(cells, model.basis, model.selector.slots, rule)
     areas = surface.integrals(1.0)
-    sums = [motion, cells.volumes.sum(), areas @ is_wall.flat[surface.slots], areas.sum()]
+    wall_areas = areas[is_wall.flat[surface.slots]]
+    sums = np.array([motion, cells.volumes.sum(), wall_areas.sum(), areas.sum()])
     motion, volume, walls, boundary = total(cells.comm, sums).tolist()
     speed, length = motion / volume, 4 * volume / (walls or boundary)
     return {"number": density * speed * length / model.viscosity, "speed": speed, "length": length}

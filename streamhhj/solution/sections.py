@@ -86,7 +86,7 @@ class Section:
         bend = patches.curved * ((dim - 1) * (cells.geometry_degree - 1) + 2)
         order = self._degree * patches.degree + (dim - 1) * (patches.degree - 1) + bend
         points, weights = quadrature(dim - 1, order)
-        table = lagrange(dim - 1, patches.degree).tabulate(1, points)[..., 0]
+        table = np.asarray(lagrange(dim - 1, patches.degree).tabulate(1, points))[..., 0]
 
         members, owner = np.unique(patches.cells, return_inverse=True)
         chunk = Chunk(members, patches.curved)

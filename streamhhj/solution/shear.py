@@ -4,7 +4,7 @@ Walls are the `Wall` boundaries, and those whose prescribed velocity has no norm
 lid or a turning shaft. Inlets, openings and slip boundaries are none.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -53,7 +53,7 @@ class BoundaryFields:
 
 
 class WallShear:
-    """Making one is collective, and so are its methods.
+    """Making one is collective, and so are its methods but `at`.
 
     Attributes:
         is_wall: (cells, sides).
@@ -63,6 +63,7 @@ class WallShear:
     def __init__(self, fields: Fields, in_time: bool) -> None:
         self._fields, self._in_time = fields, in_time
         model, cells = fields.model, fields.cells
+        _ = fields.pressure  # collective, and ranks with no wall would not ask
         self.is_wall = np.zeros((cells.count, cells.dim + 1), dtype=bool)
         self.walls: set[str] = set()
         if not model.boundaries:
@@ -99,7 +100,6 @@ class WallShear:
         is_wall = self.is_wall.flat[surface.slots]
         corners = lattice(cells.dim - 1, 1)
         size = np.zeros((len(is_wall), len(surface.points) + len(corners)))
-        self._prepare()
         for rows, chunk, points in surface.parts(is_wall):
             side = surface.sides[rows[0]]
             points = np.vstack([points, cells.simplex.on_facet(side, corners)])
@@ -108,6 +108,14 @@ class WallShear:
         area, integral = total(cells.comm, [surface.integrals(each).sum() for each in integrands])
         largest = total(cells.comm, size.max(initial=0), MPI.MAX)
         return (float(integral / area), float(largest)) if area else None
+
+    def at(self, chunk: Chunk, points: Array) -> Array:
+        """(dim, cells, points): that of each cell's nearest wall, or zero if it has none."""
+        shear = np.zeros((points.shape[1], len(chunk.cells), len(points)))
+        if (rows := self.is_wall[chunk.cells].any(axis=1)).any():
+            at_walls = replace(chunk, cells=chunk.cells[rows])
+            shear[:, rows] = self._fields.wall_shear_at(at_walls, points, self.is_wall)
+        return shear
 
     def on_boundary(self) -> BoundaryFields:
         """The shear and the pressure on the whole boundary, exactly on straight cells."""
@@ -121,7 +129,6 @@ class WallShear:
 
         is_wall = self.is_wall.flat[slots]
         shear, pressure = np.zeros_like(surface.x), np.zeros_like(surface.stretch)
-        self._prepare()
         for rows, chunk, points in surface.parts(np.ones_like(is_wall)):
             pressure[rows] = fields.pressure_at(chunk, points)
         for rows, chunk, points in surface.parts(is_wall):
@@ -138,10 +145,6 @@ class WallShear:
             shear=np.moveaxis(shear, 0, -1),
             pressure=pressure,
         )
-
-    def _prepare(self) -> None:
-        """Do the collective part of the fields' evaluation, which ranks with no wall would skip."""
-        _ = self._fields.pressure
 
     def _on_side(self, chunk: Chunk, points: Array, side: int) -> Array:
         """(dim, cells, points), with that side's normal even where it meets another wall."""

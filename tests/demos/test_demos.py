@@ -62,19 +62,24 @@ def test_bearing(run):
     assert flux == approx(0.295145249242, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_branch(run):
-    flux = {name: boundary["flux"] for name, boundary in run("branch")["boundaries"].items()}
+    summary = run("branch")
+    flux = {name: boundary["flux"] for name, boundary in summary["boundaries"].items()}
+    assert summary["sections"]["downstream"]["flux"] == approx(flux["outlet"], rel=1e-11)
     assert flux["inlet"] == approx(-1, abs=1e-12)
     assert flux["outlet"] + flux["branch"] == approx(1, abs=1e-12)
     assert flux["branch"] == approx(0.249777, rel=2e-3)  # degree 4
 
 
+@pytest.mark.slow
 def test_ring(run):
     force = {name: boundary["force"][0] for name, boundary in run("ring")["boundaries"].items()}
     assert force["ring"] == approx(-force["inlet"], rel=1e-6)  # the walls and outlet bear none
     assert force["ring"] == approx(28.3618, rel=5e-3)  # degree 4
 
 
+@pytest.mark.slow
 def test_cavity_1000(run):
     """At a lower degree, against the values quoted from Botella and Peyret (1998)."""
     probes = run("cavity-1000", "method.degree=3")["probes"]
@@ -83,6 +88,7 @@ def test_cavity_1000(run):
     assert probes["greatest_v"]["velocity"][1] == approx(0.3769447, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_vortex_street(run):
     """Its start only, before any vortex is shed."""
     summary = run("vortex-street", "time.end=0.3")

@@ -98,6 +98,7 @@ def test_full_disk_leaves_earlier_results(folder):
         assert contents(folder) == before
 
 
+@pytest.mark.slow
 def test_kill_leaves_earlier_results_and_the_next_run_tidies_up(folder):
     write_results(folder, channel(), {})
     before = contents(folder)
@@ -216,7 +217,7 @@ def test_failing_picture_is_a_warning(folder, monkeypatch, caplog):
     assert ("forces.png could not" in caplog.text) == (COMM.rank == 0)
 
 
-@pytest.mark.parametrize("has_links", [True, False])
+@pytest.mark.parametrize("has_links", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_no_instant_of_the_last_renames_shows_two_runs(folder, monkeypatch, has_links):
     """A copy of the folder after each change is what a kill at that instant would leave."""
     out, copies = folder / "out", []

@@ -44,6 +44,7 @@ def no_locks(*_):
     raise OSError(errno.ENOLCK, "No locks available")
 
 
+@pytest.mark.slow
 def test_second_run_is_refused_until_the_first_is_killed(tmp_path, capsys, monkeypatch):
     flow, case = stand_in(shuffled_box(2, 1)), tmp_path / "case.toml"
     case.write_text("mesh.box.cells = [2, 2]\nfluid.viscosity = 1")

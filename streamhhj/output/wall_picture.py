@@ -22,6 +22,7 @@ def render(view: WallView) -> bytes:
     pressure = Scale.of_level("pressure", view.pressure)
     remarks = "" if view.time is None else f" at t = {view.time:.6g}"
     remarks += ", near side removed" * view.is_cut_away
+    remarks += f" (shortened {view.shortening:.3g} times)" * (view.shortening > 1.02)
 
     with figures.styled():
         panels = Panels(shown.shape, left=90, below=25)

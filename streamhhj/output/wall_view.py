@@ -18,6 +18,7 @@ from streamhhj.solution.shear import BoundaryFields
 _WIDTH, _HEIGHT, _PIXELS = 1000, 520, 230_000  # upper limits
 _AZIMUTH, _ELEVATION = np.radians(32), np.radians(22)
 _TRIANGLES = 12_000  # fewer facets are divided, to show their curvature and their polynomials
+_LONGEST = 25  # more slender domains are shortened to this ratio
 _BATCH = 2048  # triangles
 _LIGHT = np.array([-0.35, 0.5, 0.79])  # in the camera's frame
 _LAYERS = _NEARNESS, _SHEAR, _PRESSURE, _BRIGHTNESS, _BOUNDARY, _IS_WALL = range(6)
@@ -34,14 +35,17 @@ class WallView:
     brightness: Array  # from 0 to 1
     boundary: Array  # its number
     is_cut_away: bool  # whether the near side is left out, to show what is inside
+    shortening: float  # the factor by which the longest extent is drawn too short
     time: float | None
 
 
 def wall_view_of(flow: Solution) -> WallView | None:
     """The view, on rank 0. Collective."""
     walls, comm = flow.boundary_fields, flow.domain.mesh.comm
-    camera = _camera(comm, walls.x)
-    low, high = _bounds(comm, walls.x @ camera.T)
+    axes, extents = _main_axes(comm, walls.x)
+    camera, shortening = _camera(axes), max(float(extents[0] / extents[1]) / _LONGEST, 1.0)
+    projection = camera @ axes.T @ np.diag([1 / shortening, 1, 1]) @ axes
+    low, high = _bounds(comm, walls.x @ projection.T)
     width, height = (high - low)[:2]
     scale = min(_WIDTH / width, _HEIGHT / height, (_PIXELS / width / height) ** 0.5)
     shape = int(height * scale) + 9, int(width * scale) + 9
@@ -50,7 +54,7 @@ def wall_view_of(flow: Solution) -> WallView | None:
     # The nearest facets that show the viewer their outer side, and those that show their wet one.
     buffer = _DepthBuffer(2 * shape[0] * shape[1])
     with together(comm):
-        for corners in _triangles(walls, camera, parts):  # (triangles, 3, 3 + layers)
+        for corners in _triangles(walls, projection, parts):  # (triangles, 3, 3 + layers)
             xy = (corners[..., :2] - low[:2]) * scale + 4
             is_wet = corners[..., 2].mean(axis=1) < 0
             owner, pixels, values = covered(shape, xy, corners[..., 3:])
@@ -68,7 +72,7 @@ def wall_view_of(flow: Solution) -> WallView | None:
     is_cut_away = _shows_more(inside, outside)
     nearness, shear, pressure, brightness, boundary, _ = inside if is_cut_away else outside
     images = nearness * scale, shear, pressure, brightness, boundary
-    return WallView(camera, *images, is_cut_away, flow.time)
+    return WallView(camera, *images, is_cut_away, shortening, flow.time)
 
 
 class _DepthBuffer:
@@ -91,8 +95,8 @@ class _DepthBuffer:
         return pixels, self.layers[:, pixels]
 
 
-def _camera(comm: MPI.Comm, x: Array) -> Array:
-    """Look at the broad side, turned a little, with the longest extent running across."""
+def _main_axes(comm: MPI.Comm, x: Array) -> tuple[Array, Array]:
+    """Orthonormal rows (3, 3), and the boundary's extents along them, the longest first."""
     corners = x[:, :3]
     area = np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1)
     centres = corners.mean(axis=1)
@@ -105,7 +109,12 @@ def _camera(comm: MPI.Comm, x: Array) -> Array:
     extents = [np.ptp(_bounds(comm, x @ frame.T), axis=0) for frame in frames]
     chosen = int(extents[1].prod() < 0.6 * extents[0].prod())
     order = np.argsort(-(extents[chosen] / extents[chosen].max()).round(2), kind="stable")
-    across, up = frames[chosen][order[:2]]
+    return frames[chosen][order], extents[chosen][order]
+
+
+def _camera(axes: Array) -> Array:
+    """Look at the broad side, turned a little, with the longest extent running across."""
+    across, up = axes[:2]
     ahead = np.cross(across, up)
 
     right = np.cos(_AZIMUTH) * across + np.sin(_AZIMUTH) * ahead
@@ -119,13 +128,15 @@ def _bounds(comm: MPI.Comm, x: Array) -> tuple[Array, Array]:
     return low, total(comm, x.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
 
 
-def _triangles(walls: BoundaryFields, camera: Array, parts: int) -> Iterator[Array]:
+def _triangles(walls: BoundaryFields, projection: Array, parts: int) -> Iterator[Array]:
     """Batches (triangles, 3, 3 + layers): at each corner x, y, the normal's z, and the layers."""
     table = lagrange_values(walls.degree, subdivision(2, parts).reshape(-1, 2))
     step = max(_BATCH // parts**2, 1)
     for start in range(0, len(walls.x), step):
         rows = slice(start, start + step)
-        x, normal = (table @ vectors[rows] @ camera.T for vectors in (walls.x, walls.normal))
+        x = table @ walls.x[rows] @ projection.T
+        normal = table @ walls.normal[rows] @ np.linalg.inv(projection)
+        normal /= np.linalg.norm(normal, axis=-1, keepdims=True)
         layers = np.broadcast_arrays(
             x[..., 0],
             x[..., 1],

@@ -10,9 +10,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from streamhhj.discretisation.basis import Array, Indices, area_vector
 from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.parallel import total
 from streamhhj.solution.lattices import (
     barycentric,
     lagrange_values,
@@ -45,13 +47,16 @@ class Patches:
 
 
 def plane_patches(cells: Cells, point: Array, normal: Array) -> Iterator[Patches]:
-    """The cut of this rank's cells by the plane through `point` with the unit `normal`."""
+    """The cut of this rank's cells by the plane through `point` with the unit `normal`.
+
+    Collective.
+    """
     dim = cells.dim
-    reach = (abs(cells.centre) + cells.diameter + abs(point)) @ abs(normal)
+    tolerance = _tolerance(cells, point, normal)
     for chunk in cells.chunks(64):
         parts = _PARTS if chunk.curved else 1
         heights = _heights(cells, chunk, lattice(dim, parts), point, normal)
-        heights[abs(heights) < 1e-14 * reach] = 0
+        heights[abs(heights) < tolerance] = 0
         simplices = subdivision(dim, parts)
         near = (heights.min(axis=1) <= 0) & (heights.max(axis=1) >= 0)
         if not near.any():
@@ -81,6 +86,17 @@ def plane_patches(cells: Cells, point: Array, normal: Array) -> Iterator[Patches
 def area_vectors(corners: Array) -> Array:
     """(facets, dim): normal times area, from the `corners` (facets, dim, dim)."""
     return area_vector((corners[:, 1:] - corners[:, :1]).transpose(2, 1, 0)).T
+
+
+def _tolerance(cells: Cells, point: Array, normal: Array) -> float:
+    """How near a vertex must be to count as in the plane.
+
+    A flat inlet that was stored in single precision is not quite flat, and must not be half missed.
+    """
+    round_off = 1e-14 * (abs(cells.centre) + cells.diameter + abs(point)) @ abs(normal)
+    thickness = np.ptp(cells.corners @ normal, axis=1).min(initial=np.inf)
+    thinnest = float(total(cells.comm, thickness, MPI.MIN))
+    return max(float(round_off), min(2e-7 * cells.diameter, 1e-3 * thinnest))
 
 
 def _heights(cells: Cells, chunk: Chunk, points: Array, origin: Array, normal: Array) -> Array:

@@ -13,13 +13,14 @@ from streamhhj.cli import main
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, capsys):
     """Run a demo as a user does, and return its summary."""
 
     def summary_of(name, *settings):
         options = [word for setting in settings for word in ("--set", setting)]
         assert main(["demo", name, "-o", str(tmp_path), *options]) == 0
         assert (tmp_path / "flow.png").read_bytes().startswith(b"\x89PNG")
+        assert "warning" not in capsys.readouterr().err
         summary = json.loads((tmp_path / "summary.json").read_text())
         assert summary["divergence"] < 1e-10
         return summary

@@ -106,9 +106,11 @@ def test_traced_lines_follow_the_velocity_and_keep_apart():
 def test_3d_picture_needs_no_streamplot(tmp_path, monkeypatch):
     """Matplotlib 3.10's fails on `num_arrows=0`, and older ones have no such argument."""
     monkeypatch.delattr(Axes, "streamplot")
-    write_results(tmp_path, stand_in(shuffled_box(3, 1), 2), {})
+    write_results(
+        tmp_path, stand_in(shuffled_box(3, 1, shape=lambda x: x * [[99], [1], [1]]), 2), {}
+    )
     for name in ("flow.png", "walls.png"):
-        assert imread(tmp_path / name)[..., :3].std() > 0.2
+        assert imread(tmp_path / name)[..., :3].std() > 0.1
 
 
 @pytest.mark.parallel

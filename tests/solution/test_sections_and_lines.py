@@ -134,6 +134,14 @@ def test_line_is_exact_and_blank_outside(dim):
         poiseuille(dim).line([2, 0, 0][:dim], [2, 1, 0][:dim])
 
 
+def test_plane_on_an_inlet_in_single_precision_takes_all_of_it():
+    points, cells = grid(2, 7)
+    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    mesh = shuffled((points @ turn).astype(np.float32), cells)
+    section = Stokes(mesh, viscosity=1, degree=2).solve().section(point=[0, 0], normal=turn[0])
+    assert section["area"] == approx(1, rel=1e-6)
+
+
 def test_points_are_found_in_cells_that_bend_by_more_than_their_thickness():
     def thin_arch(x):
         return np.array([x[0], 0.01 * x[1] + x[0] * (1 - x[0])])

@@ -22,6 +22,7 @@ __all__ = [
     "Slip",
     "Solver",
     "Stokes",
+    "TotalPressure",
     "Velocity",
     "Wall",
     "box",
@@ -31,7 +32,7 @@ __all__ = [
 _HOMES = {
     "errors": ("ConvergenceError", "InputError"),
     "mesh": ("Domain", "box", "read_mesh"),
-    "problem.conditions": ("FlowRate", "Pressure", "Slip", "Velocity", "Wall"),
+    "problem.conditions": ("FlowRate", "Pressure", "Slip", "TotalPressure", "Velocity", "Wall"),
     "problem.formula": ("Formula",),
     "problem.settings": ("Solver",),
     "equations.evolution": ("Evolution",),

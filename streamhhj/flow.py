@@ -18,6 +18,7 @@ from streamhhj.problem.conditions import Wall
 from streamhhj.problem.data import Field
 from streamhhj.progress import peak_memory_mb
 from streamhhj.solution import forces, norms, stations
+from streamhhj.solution.estimate import Estimate
 from streamhhj.solution.fields import Fields
 from streamhhj.solution.functions import VelocityFunctions, discontinuous
 from streamhhj.solution.lines import DEFAULT_POINTS
@@ -102,6 +103,25 @@ class Flow:
     def divergence(self) -> float:
         """|div u| / |grad u| in L2, of the Function `velocity`."""
         return self._velocity_norms[1]
+
+    @property
+    def error_estimate(self) -> float:
+        """The estimated L2 error of grad u, over the L2 norm of grad u."""
+        return self.estimate.relative
+
+    @functools.cached_property
+    def cell_error_estimate(self) -> dolfinx.fem.Function:
+        """Constant on each cell. The squares of the values sum to that of `error_estimate`."""
+        shares = self.estimate.by_cell
+        return discontinuous(
+            self._cells, 0, (), "error_estimate", lambda chunk, _: shares[chunk.cells, None]
+        )
+
+    @functools.cached_property
+    def estimate(self) -> Estimate:
+        """For the package's own use: what the two above come from."""
+        with self._model.stopwatch.stage("pressure"):
+            return Estimate(self._dynamics)
 
     def area(self, boundary: str | int) -> float:
         return self._over(boundary).area
@@ -203,6 +223,7 @@ class Flow:
         model, comm = self._model, self._cells.comm
         _ = self._dynamics.pressure
         with model.stopwatch.stage("output"):
+            dissipation, viscous_dissipation = norms.dissipations(self._dynamics)
             summary = {
                 "format": 1,
                 "version": __version__,
@@ -214,7 +235,9 @@ class Flow:
                 "solver": {k: v for k, v in vars(self._state.report).items() if v is not None},
                 "divergence": self.divergence,
                 "velocity_l2": self._velocity_norms[0],
-                "dissipation": norms.dissipation(self._dynamics),
+                "error_estimate": self.error_estimate,
+                "dissipation": dissipation,
+                "viscous_dissipation": viscous_dissipation,
                 "flux_correction": self._state.boundary.correction,
                 **({} if self.time is None else {"time": self.time}),
                 **self.measurements(probes, sections),

@@ -205,6 +205,7 @@ def slip(
     *,
     ds: Measure = ufl.ds,
     normal: Expr | None = None,
+    kinks: Expr | None = None,
 ) -> Form:
     """-viscosity <(grad n) u_t, v_t>: what curvature adds on a wall with no flux and no shear.
 
@@ -213,10 +214,13 @@ def slip(
     the facet velocity serves too, and keeps the system symmetric).
 
     The curvature is that of the mesh, which is zero on straight cells. `normal`, a smooth unit
-    field that points out of the fluid, overrides it.
+    field that points out of the fluid, overrides it. `kinks` is a matrix that is added to grad n,
+    for the curvature that lies in the slight angles between curved facets.
     """
     n = _normal(v)
     shape = grad(n if normal is None else normal)
+    if kinks is not None:
+        shape += kinks
     return -viscosity * dot(shape * _tangential(u, n), _tangential(v, n)) * ds(domain=_mesh(v))
 
 
@@ -227,6 +231,7 @@ def convection(
     *,
     velocity_boundaries: Iterable[tuple[Measure, Expr]] = (),
     open_boundaries: Iterable[Measure] = (),
+    pressure_boundaries: Iterable[Measure] = (),
     dx: Measure = ufl.dx,
     dS: Measure = ufl.dS,
 ) -> Form:
@@ -234,17 +239,22 @@ def convection(
 
     The inflow is max(-w.n, 0). Inside the domain u_outside is the neighbour's value. It is the
     given value on `velocity_boundaries`, pairs (measure, value), and u / 2 on `open_boundaries`,
-    which keeps backflow from bringing in energy. Walls have w.n = 0 and need no term.
+    which keeps backflow from bringing in energy, and makes their pressure a total pressure where
+    fluid enters. On `pressure_boundaries` it is the normal part of u: fluid enters with no
+    tangential momentum, and their pressure is the static one. Walls have w.n = 0 and need no term.
 
-    If w is divergence-free with a continuous normal component, and the given values are zero, then
-    convection(w, u, u) >= 0 for every u. Given values make the form affine in a trial function u:
-    split it with `ufl.system`.
+    If w is divergence-free with a continuous normal component, the given values are zero, and there
+    are no `pressure_boundaries`, then convection(w, u, u) >= 0 for every u. Given values make the
+    form affine in a trial function u: split it with `ufl.system`.
     """
-    inflow = ufl.max_value(-dot(w, _normal(v)), 0)
+    n = _normal(v)
+    inflow = ufl.max_value(-dot(w, n), 0)
     form = dot(grad(u) * w, v) * dx
     form += dot(ufl.jump(u), ufl.jump(inflow * v)) * dS
     for ds, value in velocity_boundaries:
         form += inflow * dot(u - value, v) * ds
     for ds in open_boundaries:
         form += inflow * dot(u / 2, v) * ds
+    for ds in pressure_boundaries:
+        form += inflow * dot(_tangential(u, n), v) * ds
     return form

@@ -1,33 +1,58 @@
 """The linear problem that every equation comes down to.
 
-    (rate + drag) u - mu Laplace(u) + grad p = load,   div u = 0
+    (rate + drag) u - mu Laplace(u) + terms(u) + grad p = load,    div u = 0
 
-The operator depends on the mesh, the kinds of boundary and (rate + drag) / mu, and on nothing else.
+The operator is stored for unit viscosity. It depends on the mesh, the kinds of boundary, and the
+other terms over mu, and on nothing else.
 """
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from streamhhj.discretisation import slip
-from streamhhj.discretisation.basis import Array, Basis
+from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.boundaries import Boundary, Selector
 from streamhhj.discretisation.boundary_data import BoundaryValues
 from streamhhj.discretisation.cells import Cells
+from streamhhj.discretisation.full_matrices import AnyMatrices, FullMatrices
 from streamhhj.discretisation.mass import Mass
 from streamhhj.discretisation.matrices import CellMatrices
+from streamhhj.discretisation.softening import Softening
 from streamhhj.discretisation.space import StreamSpace
+from streamhhj.discretisation.terms import TermMatrices, Terms
 from streamhhj.discretisation.viscous import Viscous
+from streamhhj.errors import ConvergenceError
 from streamhhj.mesh import Domain
-from streamhhj.problem.conditions import Kind
+from streamhhj.parallel import total
+from streamhhj.problem.conditions import Kind, TotalPressure
 from streamhhj.progress import Stopwatch
+from streamhhj.solver import thin_cells
 from streamhhj.solver.linear import LinearSolver, Report
 from streamhhj.solver.options import Options, release
 
+MOST_REPETITIONS = 8  # of a solve with softened cells
+SOFTENED_TOLERANCE = 1e-11  # the multipliers magnify a solve's error
+SETTLED, UNSETTLED = 1e-13, 1e-5  # changes of the velocity from one repetition to the next
+
 
 class System:
-    """The condensed operator for unit viscosity, and its solver."""
+    """The condensed operator, and its solver. Making it is collective.
+
+    Args:
+        name: That of the solver, "direct" or "iterative".
+        terms: The user's, over the viscosity.
+        limits: From `softening.stiffness_limits`, if any rank has a cell to soften.
+
+    Attributes:
+        matrices: The symmetric positive part of the operator.
+        operator: All of it; the same object, unless `terms` has more.
+        pressure_rows: (cells, pressures - 1, size): the mass and the terms, tested with the bubbles
+            that carry the pressure. None if there are neither.
+    """
 
     def __init__(
         self,
@@ -36,22 +61,81 @@ class System:
         mass: Mass,
         name: str,
         options: Options,
+        terms: TermMatrices | None = None,
+        limits: Array | None = None,
     ) -> None:
+        cells, basis = space.cells, space.basis
         self.space, self.mass, self.name, self.options = space, mass, name, options
+        self._warned_of_pressure = False
         release(space.comm)
-        self.viscous = Viscous(space.cells, space.basis)
-        self.matrices = CellMatrices(space.cells, space.basis)
-        self.viscous.fill(self.matrices.packed)
-        self.pressure_mass = mass.add_to(self.matrices)
+        self.matrices = CellMatrices(cells, basis)
+        self.softening = None if limits is None else Softening(cells, basis, limits)
+        self.viscous = Viscous(cells, basis)
+        self.viscous.fill(self.matrices, self.softening)
+
+        self.pressure_rows: Array | None = None
+        for members, blocks in mass.blocks():
+            self._add(members, blocks, blocks[:, len(basis.in_cell_unknowns) :])
+        self._drag = mass.means
+        if terms is not None:
+            self._add(np.arange(cells.count), terms.positive, terms.pressure_rows)
+            self._drag = self._drag + terms.drag
+
         if slipping := [b for b in boundaries if b.condition.kind == Kind.SLIP]:
             slip.add_curvature(self.matrices, np.sort(np.concatenate([b.slots for b in slipping])))
         for boundary in slipping:
             slip.warn_of_kinks(boundary)
+
         self.matrices.condense()
+        self.operator: AnyMatrices = self.matrices
+        if terms is not None and terms.remainder is not None:
+            self.operator = FullMatrices(self.matrices, terms.remainder)
+
+    def _add(self, members: Indices, matrices: Array, pressure_rows: Array) -> None:
+        """Add a term that acts on the unknowns in the cell."""
+        cells, basis = self.space.cells, self.space.basis
+        self.matrices.add(members, basis.in_cell_unknowns, matrices)
+        if self.pressure_rows is None:
+            self.pressure_rows = np.zeros((cells.count, basis.pressures - 1, basis.size))
+        rows = np.ix_(members, np.arange(basis.pressures - 1), basis.in_cell_unknowns)
+        self.pressure_rows[rows] += pressure_rows
 
     @functools.cached_property
     def solver(self) -> LinearSolver:
-        return LinearSolver(self.space, self.matrices, self.mass.means, self.name, self.options)
+        """It is set up when first asked for."""
+        try:
+            return self._make_solver(self.name)
+        except ConvergenceError as error:
+            return self._direct_solver_after(error, self.name)
+
+    def solve(
+        self, load: Array, prescribed: Array, guess: Array | None, tolerance: float
+    ) -> tuple[Array, Report]:
+        """The facet vector with the `prescribed` values that balances a condensed load."""
+        while True:
+            solver = self.solver
+            try:
+                facets, report = solver.solve(load, solver.lift(prescribed, guess), tolerance)
+            except ConvergenceError as error:
+                self.solver = self._direct_solver_after(error, solver.name)
+            else:
+                thin_cells.check_round_off(self.matrices, facets)
+                if not self._warned_of_pressure and self.softening is None:
+                    self._warned_of_pressure = thin_cells.warn_of_pressure(self.space.cells, report)
+                return facets, report
+
+    def _make_solver(self, name: str) -> LinearSolver:
+        return LinearSolver(
+            self.space, self.matrices, self._drag, name, self.options, self.operator
+        )
+
+    def _direct_solver_after(self, error: ConvergenceError, failed: str) -> LinearSolver:
+        """Stand in for an iterative solver that thin cells have defeated; or raise."""
+        thin_cells.allow_direct_solver(self.space, error, failed)
+        try:
+            return self._make_solver("direct")
+        except ConvergenceError as second:
+            return self._direct_solver_after(second, "direct")
 
 
 @dataclass(frozen=True)
@@ -60,14 +144,19 @@ class State:
 
     facets: Array  # a facet vector
     unknowns: Array  # (cells, size)
-    load: Array  # (cells, load size): the force less any inertia that is not in the operator
+    load: Array  # (cells, load size): the force, less any term that is not in the operator
     boundary: BoundaryValues
     report: Report
 
 
 @dataclass(frozen=True)
 class Model:
-    """A problem as it stood when it was solved."""
+    """A problem as it stood when it was solved.
+
+    Attributes:
+        convected_density: rho, or zero if there is no convection.
+        tolerance: That of each linear solve.
+    """
 
     domain: Domain
     selector: Selector
@@ -77,6 +166,7 @@ class Model:
     convected_density: float
     tolerance: float
     stopwatch: Stopwatch
+    terms: Terms | None = None
 
     @property
     def space(self) -> StreamSpace:
@@ -95,10 +185,44 @@ class Model:
         """The physical operator over the stored one."""
         return self.viscosity / self.cells.length**self.cells.dim
 
+    @functools.cached_property
+    def total_pressure_slots(self) -> Indices:
+        """The cells' sides on boundaries of the type `TotalPressure`."""
+        parts = [b.slots for b in self.boundaries if isinstance(b.condition, TotalPressure)]
+        return np.concatenate([np.zeros(0, dtype=np.intp), *parts])
+
     def solve(self, load: Array, boundary: BoundaryValues, guess: Array | None = None) -> State:
-        matrices, solver = self.system.matrices, self.system.solver
-        facet_load, bubble_load = matrices.condense_load(load[:, : self.basis.size] / self.unit)
+        """The state for a (cells, load size) load. `guess` is a facet vector. Collective."""
+        softening = self.system.softening
+        if softening is None:
+            return self._solve_once(load, boundary, guess, self.tolerance)
+
+        tolerance = min(self.tolerance, SOFTENED_TOLERANCE)
+        state = self._solve_once(load, boundary, guess, tolerance)
+        stresses, iterations, change = None, state.report.iterations, np.inf
+        normal = self.basis.normal
+        for _ in range(MOST_REPETITIONS):
+            stresses = softening.next_stresses(state.unknowns, stresses)
+            before, last_change = state.unknowns[:, normal], change
+            lagged = self.unit * softening.load(stresses)
+            state = self._solve_once(load + lagged, boundary, state.facets, tolerance)
+            iterations += state.report.iterations
+            moments = state.unknowns[:, normal] - before, before
+            sizes = [abs(values).max(initial=0) for values in moments]
+            difference, size = total(self.cells.comm, sizes, MPI.MAX)
+            change = difference / size if size else 0.0
+            if change < SETTLED or change > last_change / 2:
+                break
+        if not change < UNSETTLED:
+            raise thin_cells.refusal(self.cells, "the stress in it does not settle")
+        report = dataclasses.replace(state.report, iterations=iterations)
+        return dataclasses.replace(state, report=report)
+
+    def _solve_once(
+        self, load: Array, boundary: BoundaryValues, guess: Array | None, tolerance: float
+    ) -> State:
+        operator = self.system.operator
+        facet_load, bubble_load = operator.condense_load(load[:, : self.basis.size] / self.unit)
         facet_load += boundary.load / self.unit
-        start = solver.lift(boundary.velocity, guess)
-        facets, report = solver.solve(facet_load, start, self.tolerance)
-        return State(facets, matrices.recover(facets, bubble_load), load, boundary, report)
+        facets, report = self.system.solve(facet_load, boundary.velocity, guess, tolerance)
+        return State(facets, operator.recover(facets, bubble_load), load, boundary, report)

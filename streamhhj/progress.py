@@ -5,7 +5,8 @@ import resource
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 
 from mpi4py import MPI
 
@@ -25,13 +26,24 @@ class Stopwatch:
     def stage(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
         self._running.append(name)
+        token = _running_stopwatch.set(self)
         try:
             yield
         finally:
+            _running_stopwatch.reset(token)
             elapsed = time.perf_counter() - start
             self.seconds[self._running.pop()] += elapsed
             if self._running:
                 self.seconds[self._running[-1]] -= elapsed
+
+
+_running_stopwatch: ContextVar[Stopwatch | None] = ContextVar("stopwatch", default=None)
+
+
+def compiling() -> AbstractContextManager[None]:
+    """Count the block as compilation, whichever stage of whichever stopwatch is running."""
+    stopwatch = _running_stopwatch.get()
+    return nullcontext() if stopwatch is None else stopwatch.stage("compile")
 
 
 def peak_memory_mb(comm: MPI.Comm) -> float:

@@ -13,7 +13,7 @@ from streamhhj.case.model import Boundary, Box, Case, MeshSource, Scalar, Vector
 from streamhhj.equations.problems import NavierStokes, Stokes
 from streamhhj.mesh import Domain, box, read_mesh
 from streamhhj.parallel import together
-from streamhhj.problem.conditions import FlowRate, Pressure, Slip, Velocity, Wall
+from streamhhj.problem.conditions import FlowRate, Pressure, Slip, TotalPressure, Velocity, Wall
 from streamhhj.problem.formula import Formula
 from streamhhj.problem.settings import Solver
 from streamhhj.progress import log
@@ -24,6 +24,7 @@ _CONDITIONS: dict[str, Any] = {
     "slip": Slip,
     "velocity": Velocity,
     "pressure": Pressure,
+    "total_pressure": TotalPressure,
     "flow_rate": FlowRate,
 }
 

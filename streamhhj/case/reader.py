@@ -51,7 +51,7 @@ KEYS = {
     "exact": ("velocity", "pressure"),
     "time": ("step", "end", "initial", "write_every", "checkpoint_every"),
 }
-_BOUNDARY_TYPES = ("wall", "slip", "velocity", "pressure", "flow_rate")
+_BOUNDARY_TYPES = ("wall", "slip", "velocity", "pressure", "total_pressure", "flow_rate")
 
 
 def read_case(path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -248,7 +248,7 @@ def _boundary(entry: Entry) -> Boundary:
     value: Any = None
     if kind == "velocity":
         value = table["value"].vector()
-    elif kind == "pressure":
+    elif kind in ("pressure", "total_pressure"):
         value = table.get("value", 0).scalar()
     elif kind == "flow_rate":
         value = table["value"].scalar("t")

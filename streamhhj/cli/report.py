@@ -23,7 +23,8 @@ def report(summary: Mapping[str, Any], directory: Path, files: Sequence[str], in
         "solver": f"{solver['name']}, {newton}{_count(solver['iterations'], 'iteration')}, "
         f"residual {solver['residual']:.1e}",
         "velocity": f"L2 norm {summary['velocity_l2']:.6g}, divergence {summary['divergence']:.1e}"
-        f", dissipation {summary['dissipation']:.6g}",
+        f", dissipation {summary['viscous_dissipation']:.6g}",
+        "accuracy": f"the error of grad u is estimated at {100 * summary['error_estimate']:.2g} %",
         "Reynolds": _reynolds(summary["reynolds"], inertia),
         "errors": ", ".join(
             f"{name} {_figure(error)}" for name, error in (summary.get("errors") or {}).items()

@@ -22,22 +22,27 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
+from streamhhj.elements._moments import SIMPLEX as SIMPLEX
+
 Array = NDArray[np.floating]
 Indices = NDArray[np.integer]
 
-SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
-
 
 def polynomial_count(dim: int, degree: int) -> int:
+    """The dimension of the polynomials of that degree."""
     return comb(degree + dim, dim)
+
+
+def quadrature_scheme(dim: int, degree: int) -> str:
+    """Basix's name for a rule with positive weights, which keep a mass matrix definite."""
+    tabulated = 0 < degree <= {1: 0, 2: 30, 3: 15}[dim]
+    return "xiao_gimbutas" if tabulated else "gauss_jacobi"
 
 
 @functools.cache
 def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
-    """Points and weights on the reference simplex. The weights are positive and sum to one."""
-    # Some of Basix's default rules have negative weights, which can make a mass matrix indefinite.
-    tabulated = 0 < degree <= {1: 0, 2: 30, 3: 15}[dim]
-    rule = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
+    """Points (n, dim) and weights (n,) on the reference simplex. The weights sum to one."""
+    rule = basix.QuadratureType[quadrature_scheme(dim, degree)]
     points, weights = basix.make_quadrature(SIMPLEX[dim], degree, rule)
     return np.asarray(points), np.asarray(weights) * factorial(dim)
 
@@ -59,17 +64,27 @@ def area_vector(tangents: Array) -> Array:
 
 
 class Simplex:
-    """The reference cell. A *ridge* is a vertex in 2D and an edge in 3D: where psi's flux lives."""
+    """The reference cell. A *ridge* is a vertex in 2D and an edge in 3D: where psi's flux lives.
+
+    Attributes:
+        nodes: (1, vertices, 3): the cell as FFCx's kernels take it.
+        facets, ridges: Their vertices.
+        tangents: (sides, dim, dim - 1): each facet's edges from its first vertex.
+        cotangents: (sides, dim - 1, dim): their duals.
+        normals: (sides, dim): the area vectors of those edges, whose signs are `outward`.
+        facet_ridges: (sides, dim): each facet's ridges, opposite its vertices.
+    """
 
     def __init__(self, dim: int) -> None:
         topology = basix.topology(SIMPLEX[dim])
         self.dim = dim
         self.vertices = np.asarray(basix.geometry(SIMPLEX[dim]))
+        self.nodes = np.pad(self.vertices, ((0, 0), (0, 3 - dim)))[None]
         self.facets = np.array(topology[dim - 1])
         self.ridges = np.array(topology[dim - 2])
         corners = self.vertices[self.facets]
-        self.tangents = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)  # (sides, dim, dim-1)
-        self.cotangents = np.linalg.pinv(self.tangents)  # (sides, dim - 1, dim)
+        self.tangents = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+        self.cotangents = np.linalg.pinv(self.tangents)
         self.normals = np.array([area_vector(edges) for edges in self.tangents])
         self.outward = np.sign(np.sum(self.normals * (corners[:, 0] - self.vertices), axis=1))
         # A facet's flux is the signed sum of psi over its ridges: Stokes' theorem.
@@ -87,7 +102,21 @@ class Simplex:
 
 
 class Basis:
-    """The bases for the stream function's degree k."""
+    """The bases for the stream function's degree k.
+
+    Attributes:
+        scalars, pressures: The numbers of polynomials of degree k-1 and k-2 on the cell.
+        normal_moments, tangential_moments: The same on a facet.
+        size, load_size: The numbers of a cell's unknowns, and of the entries of its load.
+        normal: (sides, moments): the places of the normal moments among the unknowns.
+        tangential: (sides, dim - 1, moments): those of the facet velocities.
+        in_cell, in_cell_unknowns: All other places of a load, and of the unknowns.
+        velocity: (load size, dim, scalars): the functions' values in the reference cell.
+        coefficients: The same, as (load size, dim * scalars).
+        functionals: Their duals, in the shape of `velocity`.
+        stress_matrices: (kinds, dim, dim): the S_a; `stress_components` are their duals.
+        stress_kind, stress_scalar: For each stress function, its a and its polynomial.
+    """
 
     def __init__(self, dim: int, degree: int) -> None:
         self.dim, self.degree, self.sides = dim, degree, dim + 1
@@ -113,14 +142,53 @@ class Basis:
         self.derivative = table[1:] * weights @ table[0].T
         self.traces = self.trace_moments(degree - 1)
         self.functionals, self.velocity = self._velocity()
+        self.coefficients = self.velocity.reshape(self.load_size, -1)
+        components = np.einsum("fia,fj->faij", self.simplex.tangents, self.simplex.normals)
+        self.stress_components = components.reshape(-1, dim, dim)
         self.stress_matrices, self.stress_kind, self.stress_scalar = self._stress()
+        self._extensions: dict[int, Array] = {}
+        self._in_frames: dict[bytes, Array] = {}
 
-    def trace_moments(self, degree: int) -> Array:
-        """Facet moments of the cell's polynomials: (sides, normal moments, polynomials)."""
-        points, weights = quadrature(self.dim - 1, degree + self.degree)
-        moments = legendre(self.degree - 1, points)[0] * weights
+    def trace_moments(self, degree: int, facet_degree: int | None = None) -> Array:
+        """The traces of the cell's polynomials: (sides, facet's polynomials, cell's polynomials).
+
+        They are expanded up to `facet_degree`, by default that of the normal moments.
+        """
+        facet_degree = self.degree - 1 if facet_degree is None else facet_degree
+        points, weights = quadrature(self.dim - 1, degree + facet_degree + 1)
+        moments = legendre(facet_degree, points)[0] * weights
         on_facets = (self.simplex.on_facet(side, points) for side in range(self.sides))
         return np.array([moments @ legendre(degree, where)[0].T for where in on_facets])
+
+    def extensions(self, degree: int) -> Array:
+        """Polynomials on the cell whose traces are a facet's, in the shape of `trace_moments`."""
+        if degree not in self._extensions:
+            traces = self.trace_moments(degree, degree)
+            self._extensions[degree] = np.linalg.pinv(traces).swapaxes(1, 2)
+        return self._extensions[degree]
+
+    @functools.cached_property
+    def facet_velocity(self) -> Array:
+        """The facet velocities, extended to the cell: (sides, functions, dim * pressures)."""
+        moments = self.extensions(self.degree - 2)
+        functions = np.einsum("fia,fmp->famip", self.simplex.tangents, moments)
+        return functions.reshape(self.sides, -1, self.dim * self.pressures)
+
+    def coefficients_in_frame(self, vertices: Array) -> Array:
+        """`coefficients` on a reference cell whose vertices are ours in another order.
+
+        `vertices`, (dim + 1, dim), are that cell's in our coordinates.
+        """
+        if np.array_equal(vertices, self.simplex.vertices):
+            return self.coefficients
+        if (key := vertices.tobytes()) not in self._in_frames:
+            jacobian = (vertices[1:] - vertices[0]).T
+            piola = np.rint(np.linalg.inv(jacobian) * np.linalg.det(jacobian))
+            points, weights = quadrature(self.dim, 2 * self.degree)
+            ours = legendre(self.degree - 1, vertices[0] + points @ jacobian.T)[0]
+            expansions = ours @ (legendre(self.degree - 1, points)[0] * weights).T
+            self._in_frames[key] = self.coefficients @ np.kron(piola.T, expansions)
+        return self._in_frames[key]
 
     def _velocity(self) -> tuple[Array, Array]:
         """The functionals and their dual basis, each (load size, dim, scalars)."""
@@ -145,8 +213,7 @@ class Basis:
         facet are of degree r - 1.
         """
         dim, low, kinds = self.dim, self.pressures, self.dim**2 - 1
-        components = np.einsum("fia,fj->faij", self.simplex.tangents, self.simplex.normals)
-        conditions = np.vstack([components.reshape(kinds, -1), np.eye(dim).ravel()])
+        conditions = np.vstack([self.stress_components.reshape(kinds, -1), np.eye(dim).ravel()])
         matrices = np.linalg.inv(conditions).T[:kinds].reshape(kinds, dim, dim)
         scalars = [np.repeat(np.eye(self.scalars)[:low], kinds, axis=0)]
         for trace in self.traces:
@@ -164,11 +231,6 @@ class Basis:
     def polynomials(self, unknowns: Array) -> Array:
         """The reference velocity of (cells, size) unknowns: (dim, cells, scalars)."""
         return unknowns @ self.velocity[: self.size].transpose(1, 0, 2)
-
-    def load(self, moments: Array) -> Array:
-        """The transpose of `polynomials`, for all of BDM: (cells, load size)."""
-        flat = moments.transpose(1, 0, 2).reshape(-1, self.dim * self.scalars)
-        return flat @ self.velocity.reshape(self.load_size, -1).T
 
 
 reference_basis = functools.cache(Basis)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from math import factorial
 
 import basix
+import basix.ufl
 import dolfinx
 import numpy as np
 from mpi4py import MPI
@@ -25,6 +26,13 @@ from streamhhj.errors import InputError
 from streamhhj.parallel import shared, together, total
 
 CHUNK_VALUES = 2**16
+
+
+@functools.cache
+def coordinate_element(dim: int, degree: int) -> basix.ufl._ElementBase:
+    """The element of the `Cells.nodes` that FFCx's kernels take."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.ufl.element("P", SIMPLEX[dim], degree, variant, shape=(dim,))
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,21 @@ def sandwich(left: Array, middle: Array, right: Array) -> Array:
 
 
 class Cells:
-    """The owned cells of a mesh, and the vertices, ridges and facets that they refer to."""
+    """The owned cells of a mesh, and the vertices, ridges and facets that they refer to.
+
+    Making it is collective.
+
+    Attributes:
+        corners: (cells, dim + 1, dim): the sorted vertices' positions.
+        vertices, ridges, facets: For each cell, their numbers in `vertex_halo` and so on.
+        frames: For each cell, the row of `orders` that sorts its native vertices.
+        straight: The maps of the straight cells with the same vertices.
+        curved: Whether each cell is. `shapes` lists the values that it has on any rank.
+        sign: That of each cell's det J.
+        outward: (cells, sides): 1 where a facet's flux counts out of the cell, and else -1.
+        sharing: The number of cells at each facet.
+        length: A power of two near the cells' mean size: the unit of the stored operators.
+    """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
         _check_kind(mesh)
@@ -114,6 +136,8 @@ class Cells:
         edges = (self.corners[:, 1:] - self.corners[:, :1]).transpose(2, 1, 0)
         self.straight = Map(np.ascontiguousarray(edges[..., None]))
         self._find_curved(nodes[: self.count])
+        present = total(self.comm, [np.sum(~self.curved), np.sum(self.curved)])
+        self.shapes = [curved for curved in (False, True) if present[int(curved)]]
         self.sign = np.sign(self.straight.det[:, 0])
         self.outward = self.sign[:, None] * self.simplex.outward  # (cells, sides)
         self.volumes = self._measure()
@@ -214,6 +238,41 @@ class Cells:
         inverse = self.straight.inverse[..., 0].transpose(2, 0, 1)
         return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
 
+    @functools.cached_property
+    def heights(self) -> Array:
+        """Of those cells, above each side: (cells, sides)."""
+        return 1 / np.linalg.norm(self.barycentric_gradients(), axis=2)
+
+    @property
+    def side_areas(self) -> Array:
+        """Of those cells: (cells, sides)."""
+        return abs(self.straight.det) / factorial(self.dim - 1) / self.heights
+
+    @functools.cached_property
+    def longest_edges(self) -> Array:
+        """The largest distance between two vertices of each cell."""
+        start, end = np.triu_indices(self.dim + 1, 1)
+        return np.linalg.norm(self.corners[:, end] - self.corners[:, start], axis=2).max(axis=1)
+
+    @property
+    def aspect_ratios(self) -> Array:
+        """Each cell's longest edge over its least height."""
+        return self.longest_edges / self.heights.min(axis=1)
+
+    @functools.cached_property
+    def largest_aspect_ratio(self) -> float:
+        """Over all ranks. Collective."""
+        return self.largest(self.aspect_ratios)[0]
+
+    def largest(self, values: Array) -> tuple[float, str]:
+        """The largest of the cells' values on any rank, and that cell's place. Collective."""
+        best: tuple[float, list[float]] = -np.inf, []
+        if self.count:
+            cell = values.argmax()
+            best = float(values[cell]), self.corners[cell].mean(axis=0).tolist()
+        value, centre = max(self.comm.allgather(best))
+        return value, f"({', '.join(f'{x:.6g}' for x in centre)})"
+
     def laplacians(self) -> Array:
         """The P1 stiffness matrices of those cells, in units of `length`."""
         gradients = self.barycentric_gradients()
@@ -227,16 +286,38 @@ class Cells:
         barycentric = np.column_stack([1 - points.sum(axis=1), points])
         return barycentric[:, self.orders[frame, 1:]]
 
+    def frame_vertices(self, frame: int | None) -> Array:
+        """The vertices of the native reference cell, in the sorted one: (dim + 1, dim)."""
+        return self.from_native(frame, self.simplex.vertices)
+
     def positions(self, chunk: Chunk, points: Array) -> Array:
-        if chunk.curved:
-            table = legendre(self.geometry_degree, points)[0]
-            offsets = self._expansions[:, self.curved_place[chunk.cells]] @ table
-        else:
-            offsets = self.straight.jacobian[:, :, chunk.cells, 0].swapaxes(1, 2) @ points.T
+        """The images of (points, dim) reference points: (dim, cells, points)."""
+        offsets = self._offsets(chunk, points)
         offsets += self.corners[chunk.cells, 0].T[:, :, None]
         return offsets
 
+    def nodes(self, chunk: Chunk, degree: int | None = None) -> Array:
+        """The cells as FFCx's kernels take them, in the chunk's frame: (cells, nodes, 3).
+
+        They are those of `coordinate_element` of that degree, by default the least that serves.
+        Each cell is moved to the origin, and its lengths are in units of `length`.
+        """
+        degree = degree or (self.geometry_degree if chunk.curved else 1)
+        points = coordinate_element(self.dim, degree).basix_element.points
+        offsets = self._offsets(chunk, self.from_native(chunk.frame, points))
+        nodes = np.zeros((len(chunk.cells), len(points), 3))
+        nodes[:, :, : self.dim] = offsets.transpose(1, 2, 0) / self.length
+        return nodes
+
+    def _offsets(self, chunk: Chunk, points: Array) -> Array:
+        """`positions` from each cell's first vertex."""
+        if chunk.curved:
+            table = legendre(self.geometry_degree, points)[0]
+            return self._expansions[:, self.curved_place[chunk.cells]] @ table
+        return self.straight.jacobian[:, :, chunk.cells, 0].swapaxes(1, 2) @ points.T
+
     def map(self, chunk: Chunk, points: Array) -> Map:
+        """The derivatives of the cells' maps at (points, dim) reference points."""
         if not chunk.curved:
             return Map(np.ascontiguousarray(self.straight.jacobian[:, :, chunk.cells]))
         table = legendre(self.geometry_degree, points, 2)

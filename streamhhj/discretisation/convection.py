@@ -1,177 +1,235 @@
-"""Upwind convection, equal to `forms.convection`, with its derivative.
+"""Inertia: `forms.convection` with its derivative, and `forms.mass`, on the cells' unknowns.
 
-    c(u; v) = sum over cells of ((grad u) u, v) + <max(-u.n, 0) (u - u_outside), v>
-
-Outside is the neighbour, the prescribed velocity, or at an opening u / 2: just enough that backflow
-brings no energy in. Cells exchange traces through their facets, so no ghost cells are needed.
+FFCx's kernels run on straight and on curved cells apart. A facet counts as curved if one of its
+cells is. Their lengths are in units of `Cells.length`.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import factorial
 
 import numpy as np
+import ufl
+from numpy.typing import NDArray
+from scipy import sparse
 
-from streamhhj.discretisation.basis import Array, Indices, legendre, quadrature
+from streamhhj import forms
+from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.boundaries import Boundary
 from streamhhj.discretisation.boundary_data import BoundaryValues
-from streamhhj.discretisation.cells import Map, times
-from streamhhj.discretisation.loads import tested
-from streamhhj.discretisation.mass import inertia_rule
+from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.discretisation.kernels import Kernel, compile_kernels
+from streamhhj.discretisation.mass import inertia_degree
+from streamhhj.discretisation.neighbours import Neighbours
+from streamhhj.discretisation.operands import Operands
 from streamhhj.discretisation.space import StreamSpace
-from streamhhj.problem.conditions import Kind
+from streamhhj.problem.conditions import FlowRate, Pressure, TotalPressure, Velocity
+
+FACETS_AT_ONCE = 256  # whose Jacobians are held together
+
+
+class _Forms:
+    """The forms for straight or for curved cells, each compiled when it is first needed.
+
+    Attributes:
+        velocity: The coefficient for u.
+        given: The coefficient for a boundary's velocity.
+    """
+
+    def __init__(self, cells: Cells, basis: Basis, curved: bool, given_degree: int) -> None:
+        self._comm = cells.comm
+        operands = Operands(cells.dim, cells.geometry_degree if curved else 1)
+        space = operands.space(basis.degree - 1, cells.dim)
+        self.velocity = ufl.Coefficient(space)
+        self.given = ufl.Coefficient(operands.space(given_degree, cells.dim))
+        u, v = operands.velocity(self.velocity), operands.velocity(ufl.TestFunction(space))
+        dx = operands.measure("dx", inertia_degree(cells, basis, curved))
+        ds, dS = (operands.measure(name, 3 * basis.degree - 3) for name in ("ds", "dS"))
+
+        def on_boundary(**boundaries: list) -> ufl.Form:
+            form = forms.convection(u, u, v, **boundaries)
+            return ufl.Form(form.integrals_by_type("exterior_facet"))
+
+        self._mass = forms.mass(u, v, dx=dx)
+        self._convection = {
+            "inside": forms.convection(u, u, v, dx=dx, dS=dS),
+            "velocity": on_boundary(velocity_boundaries=[(ds, self.given)]),
+            "pressure": on_boundary(pressure_boundaries=[ds]),
+            "total pressure": on_boundary(open_boundaries=[ds]),
+        }
+
+    @functools.cached_property
+    def mass(self) -> Kernel:
+        return compile_kernels(self._comm, self._mass)[0]
+
+    @functools.cached_property
+    def residuals(self) -> dict[str, Kernel]:
+        kernels = compile_kernels(self._comm, *self._convection.values())
+        return dict(zip(self._convection, kernels, strict=True))
+
+    @functools.cached_property
+    def jacobians(self) -> dict[str, Kernel]:
+        derivatives = [ufl.derivative(form, self.velocity) for form in self._convection.values()]
+        return dict(zip(self._convection, compile_kernels(self._comm, *derivatives), strict=True))
 
 
 @dataclass(frozen=True)
 class _Part:
-    """A chunk of cells, with what every evaluation needs."""
+    """The cells and the interior facets that are straight, or those that are curved."""
 
-    cells: Indices
-    weights: Array
-    table: Array  # (1 + dim, scalars, points)
-    inside: Map
-    push: Array  # J / det J on the cell's boundary: (dim, dim, cells, sides * points)
+    forms: _Forms
+    nodes: Array  # of all cells, ghosts too
+    members: Indices
+    pairs: Indices  # (facets, 2): the facets' cells
+    sides: Indices  # (facets, 2)
+    to_cells: sparse.csr_array  # sums (facets * 2) rows into the owned cells
+
+
+@dataclass(frozen=True)
+class _Opening:
+    """The boundary facets that have one of the forms' boundary terms."""
+
+    term: str
+    boundaries: list[Boundary]
+    members: Indices
+    sides: Indices
 
 
 class Convection:
+    """c(u; v) for unit density, on the cells of a space. All methods are collective."""
+
     def __init__(self, space: StreamSpace, boundaries: list[Boundary]) -> None:
-        self.space, self.boundaries = space, boundaries
         self.cells, self.basis = cells, basis = space.cells, space.basis
-        self._points, self._weights = quadrature(cells.dim - 1, 3 * basis.degree - 3)
-        rim = np.vstack([basis.simplex.on_facet(s, self._points) for s in range(basis.sides)])
-        self._rim_table = legendre(basis.degree - 1, rim)[0]
-        self._moments = legendre(basis.degree - 1, self._points)[0]
-        self._parts = []
-        for chunk in cells.chunks(2 * len(rim)):
-            points, weights = inertia_rule(cells, basis, chunk.curved)
-            table, edge = legendre(basis.degree - 1, points, 1), cells.map(chunk, rim)
-            inside = cells.map(chunk, points)
-            self._parts.append(_Part(chunk.cells, weights, table, inside, edge.jacobian / edge.det))
-        kinds = space.kinds[cells.facets][:, :, None]
-        self._own_share = np.where(kinds == Kind.OPEN, 0.5, 1.0)
+        self.neighbours = Neighbours(cells)
+        self._given_degree = basis.degree + 2
+        is_curved = self.neighbours.halo.extended(cells.curved)
+        self._parts = [self._part(curved, is_curved) for curved in cells.shapes]
+        by_term: dict[str | None, list[Boundary]] = {}
+        for boundary in boundaries:
+            by_term.setdefault(_boundary_term(boundary), []).append(boundary)
+        self._openings = [
+            _Opening(term, alike, *np.divmod(np.concatenate([b.slots for b in alike]), basis.sides))
+            for term, alike in by_term.items()
+            if term is not None
+        ]
+        self._scale = cells.length ** (2 - 2 * cells.dim)
+
+    def _part(self, curved: bool, is_curved: NDArray[np.bool_]) -> _Part:
+        cells = self.cells
+        degree = cells.geometry_degree if curved else 1
+        straight = cells.nodes(Chunk(np.arange(cells.count), curved=False), degree)
+        if curved:
+            straight[cells.curved] = cells.nodes(Chunk(np.flatnonzero(cells.curved), curved=True))
+        pairs, sides = self.neighbours.pairs()
+        chosen = is_curved[pairs].any(axis=1) == curved
+        rows = pairs[chosen].ravel()
+        owned = np.flatnonzero(rows < cells.count)
+        entries = np.ones(len(owned)), (rows[owned], owned)
+        return _Part(
+            _Forms(cells, self.basis, curved, self._given_degree),
+            self.neighbours.halo.extended(straight),
+            np.flatnonzero(cells.curved == curved),
+            pairs[chosen],
+            sides[chosen],
+            sparse.csr_array(entries, shape=(cells.count, len(rows))),
+        )
 
     def mass(self, unknowns: Array) -> Array:
-        """(u, v), as (cells, load size)."""
-        load = np.empty((self.cells.count, self.basis.load_size))
+        """(u, v) for (cells, size) unknowns: (cells, load size)."""
+        polynomials = self._polynomials(unknowns)
+        moments = np.empty_like(polynomials)
         for part in self._parts:
-            reference = self.basis.polynomials(unknowns[part.cells]) @ part.table[0]
-            table = (part.table[0] * part.weights).T
-            load[part.cells] = tested(
-                self.basis, part.inside, table, part.inside.velocity(reference)
-            )
-        return load
+            velocity = {part.forms.velocity: polynomials[part.members]}
+            moments[part.members] = part.forms.mass.on_cells(part.nodes[part.members], velocity)
+        scale = self.cells.length ** (2 - self.cells.dim)
+        return moments @ (scale * self.basis.coefficients.T)
 
     def load(self, unknowns: Array, values: BoundaryValues) -> Array:
-        """c(u; v), as (cells, load size)."""
-        basis = self.basis
-        polynomials = basis.polynomials(unknowns)
-        inflow, jump = self._on_facets(unknowns, polynomials, values)
-        flux = (np.maximum(inflow, 0) * self._weights * jump).reshape(
-            basis.dim, -1, self._rim_table.shape[1]
-        )
-        load = np.empty((self.cells.count, basis.load_size))
+        """c(u; v) for (cells, size) unknowns: (cells, load size)."""
+        polynomials = self.neighbours.halo.extended(self._polynomials(unknowns))
+        moments = np.zeros((self.cells.count, polynomials.shape[1]))
         for part in self._parts:
-            reference, gradient = self._inside(part, polynomials)
-            rate = times(gradient, reference)
-            if part.inside.hessian is not None:
-                rate += times(
-                    np.einsum("acb...,b...->ac...", part.inside.connection, reference), reference
-                )
-            density = part.inside.velocity(rate) / part.inside.det
-            moments = times(part.push.swapaxes(0, 1), flux[:, part.cells]) @ self._rim_table.T
-            load[part.cells] = basis.load(moments)
-            load[part.cells] += tested(
-                basis, part.inside, (part.table[0] * part.weights).T, density
-            )
-        return load
+            kernels = part.forms.residuals
+            self._add_own_terms(part, kernels, polynomials, values, lambda same: same, moments)
+            velocity = {part.forms.velocity: polynomials}
+            jumps = kernels["inside"].between(part.pairs, part.sides, part.nodes, velocity)
+            moments += part.to_cells @ jumps.reshape(-1, moments.shape[1])
+        return moments @ (self._scale * self.basis.coefficients.T)
 
     def derivative(self, unknowns: Array, values: BoundaryValues) -> tuple[Array, Indices]:
-        """The Jacobian's blocks, for the functions that have values in the cell.
+        """The Jacobian's blocks, for the n unknowns that have values in the cell.
 
-        Returns (cells, 1 + sides, functions, functions), for the cell itself and its neighbours,
-        and those cells' global numbers, -1 where there is none.
+        Returns (cells, 1 + sides, n, n), for the cell itself and its neighbours, and those cells'
+        global numbers, -1 where there is none.
         """
-        cells, basis, dim = self.cells, self.basis, self.basis.dim
-        own = basis.in_cell_unknowns
-        functions, count = basis.velocity[own], len(self._points)
-        polynomials = basis.polynomials(unknowns)
-        inflow, jump = self._on_facets(unknowns, polynomials, values)
-        upwind = np.maximum(inflow, 0) * self._weights
-        switch = (inflow > 0) * self._weights * jump * -cells.outward[:, :, None]
+        cells, basis, halo = self.cells, self.basis, self.neighbours.halo
+        polynomials = halo.extended(self._polynomials(unknowns))
+        functions, width = basis.coefficients[basis.in_cell_unknowns], polynomials.shape[1]
+        blocks = np.zeros((cells.count, 1 + basis.sides, len(functions), len(functions)))
 
-        push = np.empty((cells.count, basis.sides, count, dim, dim))
+        def in_basis(tensors: Array) -> Array:
+            return functions @ tensors @ (self._scale * functions.T)
+
         for part in self._parts:
-            spread = np.broadcast_to(part.push, (dim, dim, len(part.cells), basis.sides * count))
-            push[part.cells] = spread.transpose(2, 3, 0, 1).reshape(-1, *push.shape[1:])
-        slots = np.arange(cells.facets.size).reshape(cells.facets.shape)
-        first = cells.mesh.topology.index_map(dim).local_range[0]
-        across = np.rint(self._across(1.0 + slots + first * basis.sides)).astype(np.int64) - 1
-        other_push = self._across(push)
-        traces = (functions @ self._rim_table).T.reshape(basis.sides, count, dim, -1)
-        normal = np.einsum("fi,fqiu->fqu", basis.simplex.normals, traces)
+            kernels, velocity = part.forms.jacobians, {part.forms.velocity: polynomials}
+            self._add_own_terms(part, kernels, polynomials, values, in_basis, blocks[:, 0])
+            for start in range(0, len(part.pairs), FACETS_AT_ONCE):
+                some = slice(start, start + FACETS_AT_ONCE)
+                pairs, sides = part.pairs[some], part.sides[some]
+                tensors = kernels["inside"].between(pairs, sides, part.nodes, velocity)
+                tensors = in_basis(tensors.reshape(-1, 2, width, 2, width).swapaxes(2, 3))
+                for own, other in ((0, 1), (1, 0)):
+                    for side in range(basis.sides):  # so that no cell comes twice
+                        rows = (sides[:, own] == side) & (pairs[:, own] < cells.count)
+                        blocks[pairs[rows, own], 0] += tensors[rows, own, own]
+                        blocks[pairs[rows, own], 1 + side] = tensors[rows, own, other]
+        across = np.where(self.neighbours.cells < 0, -1, halo.numbers[self.neighbours.cells])
+        return blocks, np.column_stack([halo.numbers[: cells.count], across])
 
-        blocks = np.zeros((cells.count, 1 + basis.sides, len(own), len(own)))
-        for part in self._parts:
-            here = part.cells
-            blocks[here, 0] = self._cell_derivative(part, polynomials, functions)
-            for side in range(basis.sides):
-                tests = push[here, side] @ traces[side]  # (cells, points, dim, functions)
-                weight = upwind[here, side, :, None, None]
-                change = weight * self._own_share[here, side, :, None, None] * tests
-                change += (
-                    switch[:, here, side].transpose(1, 2, 0)[..., None] * normal[side, :, None]
-                )
-                blocks[here, 0] += _contract(tests, change)
-                other = other_push[here, side] @ traces[across[here, side] % basis.sides]
-                blocks[here, 1 + side] = -_contract(tests, weight * other)
-        return blocks, np.column_stack([first + np.arange(cells.count), across // basis.sides])
+    def _add_own_terms(
+        self,
+        part: _Part,
+        kernels: dict[str, Kernel],
+        polynomials: Array,
+        values: BoundaryValues,
+        transform: Callable[[Array], Array],
+        sums: Array,
+    ) -> None:
+        """Add to each cell's row of `sums` its transformed integrals that involve no neighbour."""
+        velocity = {part.forms.velocity: polynomials[part.members]}
+        inside = kernels["inside"].on_cells(part.nodes[part.members], velocity)
+        sums[part.members] += transform(inside)
+        for opening in self._openings:
+            rows = np.flatnonzero(np.isin(opening.members, part.members))
+            members, sides = opening.members[rows], opening.sides[rows]
+            coefficients = {part.forms.velocity: polynomials[members]}
+            if opening.term == "velocity":
+                coefficients[part.forms.given] = self._given(opening, values)[rows]
+            tensors = kernels[opening.term].on_sides(sides, part.nodes[members], coefficients)
+            np.add.at(sums, members, transform(tensors))
 
-    def _cell_derivative(self, part: _Part, polynomials: Array, functions: Array) -> Array:
-        geometry = part.inside
-        reference, gradient = self._inside(part, polynomials)
-        if geometry.hessian is not None:
-            symmetric = geometry.connection + geometry.connection.swapaxes(1, 2)
-            gradient = gradient + np.einsum("acb...,b...->ac...", symmetric, reference)
-        values = (functions @ part.table[0]).T  # (points, dim, functions)
-        slopes = np.einsum("uip,jpq->qjiu", functions, part.table[1:])
-        change = gradient.transpose(2, 3, 0, 1) @ values
-        change += np.einsum("jcq,qjiu->cqiu", reference, slopes, optimize=True)
-        metric = np.einsum("ki...,kj...->ij...", geometry.jacobian, geometry.jacobian)
-        metric = metric * part.weights / (geometry.det * abs(geometry.det) * factorial(len(metric)))
-        return _contract(values[None], metric.transpose(2, 3, 0, 1) @ change)
-
-    def _inside(self, part: _Part, polynomials: Array) -> tuple[Array, Array]:
-        """The reference velocity and its gradient."""
-        values = polynomials[:, None, part.cells] @ part.table
-        return values[:, 0], values[:, 1:]
-
-    def _on_facets(
-        self, unknowns: Array, polynomials: Array, values: BoundaryValues
-    ) -> tuple[Array, Array]:
-        """-u.n times the area, (cells, sides, points); and u - u_outside, (dim, ...)."""
-        cells, basis = self.cells, self.basis
-        inflow = -cells.outward[:, :, None] * (unknowns[:, basis.normal] @ self._moments)
-        trace = np.empty((basis.dim, cells.count, self._rim_table.shape[1]))
-        for part in self._parts:
-            trace[:, part.cells] = times(part.push, polynomials[:, part.cells] @ self._rim_table)
-        trace = trace.reshape(basis.dim, *inflow.shape)
-        jump = self._own_share * trace - np.moveaxis(self._across(np.moveaxis(trace, 0, 2)), 2, 0)
-        for boundary in self.boundaries:
-            if boundary.name in values.expansions:
-                surface = boundary.surface
-                given = values.expansions[boundary.name] @ legendre(surface.degree, self._points)[0]
-                jump[:, surface.members, surface.sides] -= given
-        return inflow, jump
-
-    def _across(self, values: Array) -> Array:
-        """For (cells, sides, ...), the neighbour's values at each side; zero at the boundary."""
+    def _given(self, opening: _Opening, values: BoundaryValues) -> Array:
+        """The prescribed velocity on the opening's facets, extended to their cells."""
         cells = self.cells
-        facing = (cells.outward > 0).astype(np.intp)
-        both = np.zeros((cells.facet_halo.size, 2, *values.shape[2:]))
-        both[cells.facets, facing] = values
-        return cells.facet_halo.sum(both)[cells.facets, 1 - facing]
+        expansions = np.hstack([values.expansions[b.name] for b in opening.boundaries])
+        extensions = self.basis.extensions(self._given_degree)
+        extended = np.zeros((len(opening.sides), cells.dim, extensions.shape[2]))
+        for side, extension in enumerate(extensions):
+            rows = opening.sides == side
+            extended[rows] = (expansions[:, rows] @ extension).swapaxes(0, 1)
+        speed_unit = cells.length ** (1 - cells.dim)
+        return extended.reshape(-1, cells.dim * extensions.shape[2]) / speed_unit
+
+    def _polynomials(self, unknowns: Array) -> Array:
+        """The coefficient `velocity` of (cells, size) unknowns."""
+        return unknowns @ self.basis.coefficients[: self.basis.size]
 
 
-def _contract(tests: Array, trials: Array) -> Array:
-    """Sum (cells, points, dim, functions) pairs over points and components."""
-    left, right = (a.reshape(len(a), -1, a.shape[-1]) for a in (tests, trials))
-    return left.swapaxes(1, 2) @ right
+def _boundary_term(boundary: Boundary) -> str | None:
+    """The key in `_Forms` of the boundary's term; walls have none."""
+    condition = boundary.condition
+    if isinstance(condition, Velocity | FlowRate):
+        return "velocity"
+    if isinstance(condition, TotalPressure):
+        return "total pressure"
+    return "pressure" if isinstance(condition, Pressure) else None

@@ -1,24 +1,33 @@
 """Integrals of users' data over the cells.
 
-What quadrature misses of a gradient force moves the fluid in proportion to 1 / viscosity. So
-polynomial data are integrated exactly, and other data with ever finer rules, cell by cell, until
-two agree.
+A force is projected on the velocity's polynomials, under the map that makes `forms.load` the same
+matrix on every cell. FFCx integrates that matrix once.
+
+What the projection's quadrature misses of a gradient force moves the fluid in proportion to
+1 / viscosity. So polynomial data are integrated exactly, and other data with ever finer rules, cell
+by cell, until two agree.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import factorial
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
+from streamhhj import forms
 from streamhhj.discretisation.basis import Array, Basis, Indices, legendre, quadrature
 from streamhhj.discretisation.cells import Cells, Chunk, Map, times
+from streamhhj.discretisation.kernels import compile_kernels
+from streamhhj.discretisation.operands import Operands
 from streamhhj.parallel import together, total
 from streamhhj.problem.data import Field
+from streamhhj.progress import log
 
 FINEST_RULE = {2: 30, 3: 23}
-AGREEMENT = 1e-12
+HIGHEST_EXACT_RULE = 30
+AGREEMENT = 1e-12  # of two rules, beside the largest load of a cell
+DOUBTFUL = 1e-5  # a difference between the two finest that draws a warning
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class Sample:
 def sample(
     cells: Cells, field: Field, points: Array, time: float = 0.0, among: Indices | None = None
 ) -> Iterator[Sample]:
-    """Evaluate at reference points of the native frame.
+    """Evaluate at reference points of the native frame, on the cells `among` or on all.
 
     Calling this is collective. Iterating is not, and belongs inside `together`.
     """
@@ -48,47 +57,85 @@ def sample(
     return map(on, cells.chunks(len(points), among, native=True))
 
 
-def force_load(cells: Cells, basis: Basis, force: Field, time: float) -> Array:
-    """(f, v) for each cell's functions: (cells, load size)."""
-    load = np.zeros((cells.count, basis.load_size))
-    if force.is_zero:
-        return load
-    pending, finest = np.arange(cells.count), max(FINEST_RULE[cells.dim], 3 * basis.degree)
-    if force.degree is not None:
-        straight = force.degree + basis.degree - 1
-        curved = (force.degree + 1) * cells.geometry_degree + basis.degree - 2
-        for degree, members in ((straight, ~cells.curved), (curved, cells.curved)):
-            if cells.comm.allreduce(members.any(), op=MPI.LOR):
-                _integrate(cells, basis, force, time, min(degree, 30), pending[members], load)
-        return load
-    degree = basis.degree + 3
-    _integrate(cells, basis, force, time, degree, pending, load)
-    scale = total(cells.comm, abs(load).max(initial=0), MPI.MAX)
-    while degree < finest and cells.comm.allreduce(len(pending)):
-        degree = min(degree + 4, finest)
-        before = load[pending]
-        _integrate(cells, basis, force, time, degree, pending, load)
-        pending = pending[abs(load[pending] - before).max(axis=1, initial=0) > AGREEMENT * scale]
-    return load
+class ForceLoad:
+    """(force, v) for each cell's functions v. All methods are collective."""
+
+    def __init__(self, cells: Cells, basis: Basis, force: Field) -> None:
+        self.cells, self.basis, self.force = cells, basis, force
+        self._reference = None if force.is_zero else _reference_load(cells, basis)
+        self._latest: Array | None = None
+        self._warned = False
+
+    def at(self, time: float) -> Array:
+        """The load, (cells, load size). It must not be changed."""
+        if self._latest is None or not self.force.steady:
+            self._latest = np.zeros((self.cells.count, self.basis.load_size))
+            if not self.force.is_zero:
+                self._integrate(time, self._latest)
+        return self._latest
+
+    def _integrate(self, time: float, load: Array) -> None:
+        cells = self.cells
+        degrees = {curved: self._exact_degree(curved) for curved in cells.shapes}
+        if max(degrees.values()) > HIGHEST_EXACT_RULE:
+            self._refine(time, load)
+            return
+        for curved, degree in degrees.items():
+            self._apply_rule(int(degree), time, np.flatnonzero(cells.curved == curved), load)
+
+    def _exact_degree(self, curved: bool) -> float:
+        """That of the integrand on the reference cell; infinite if the force is no polynomial."""
+        if self.force.degree is None:
+            return np.inf
+        shape = self.cells.geometry_degree if curved else 1
+        return (self.force.degree + 1) * shape + self.basis.degree - 2
+
+    def _refine(self, time: float, load: Array) -> None:
+        """Raise each cell's rule until its load settles, and warn if one does not."""
+        cells, basis = self.cells, self.basis
+        degree, finest = basis.degree + 3, max(FINEST_RULE[cells.dim], 3 * basis.degree)
+        pending, changes = np.arange(cells.count), np.zeros(cells.count)
+        self._apply_rule(degree, time, pending, load)
+        while degree < finest and cells.comm.allreduce(len(pending)):
+            degree = min(degree + 4, finest)
+            before = load[pending]
+            self._apply_rule(degree, time, pending, load)
+            scale = float(total(cells.comm, abs(load).max(initial=0), MPI.MAX)) or 1.0
+            changes[pending] = abs(load[pending] - before).max(axis=1, initial=0) / scale
+            pending = pending[changes[pending] > AGREEMENT]
+        worst, place = cells.largest(changes)
+        if worst > DOUBTFUL and not self._warned:
+            self._warned = True
+            log.warning(
+                f"The {self.force.name} is not resolved near {place}: its integral there still "
+                f"changes by {worst:.0e} with the finest quadrature rule. It is narrower than a "
+                "cell, or jumps inside one. Refine the mesh there, or fit the mesh to the jump."
+            )
+
+    def _apply_rule(self, degree: int, time: float, among: Indices, load: Array) -> None:
+        """Set the load of the cells `among` by the rule of that degree."""
+        points, weights = quadrature(self.cells.dim, degree)
+        parts = sample(self.cells, self.force, points, time, among)
+        with together(self.cells.comm):
+            for part in parts:
+                table = (legendre(self.basis.degree - 1, part.points)[0] * weights).T
+                pull_back = part.geometry.jacobian.swapaxes(0, 1) * np.sign(part.geometry.det)
+                if part.chunk.curved:
+                    projection = times(pull_back, part.values) @ table
+                else:
+                    projection = times(pull_back, part.values @ table)
+                load[part.chunk.cells] = np.hstack(list(projection)) @ self._reference
 
 
-def tested(basis: Basis, geometry: Map, table: Array, density: Array) -> Array:
-    """The load of a force density at points; `table` is (points, scalars), with the weights."""
-    pull = geometry.jacobian.swapaxes(0, 1) * (np.sign(geometry.det) / factorial(basis.dim))
-    if geometry.hessian is None:
-        return basis.load(times(pull, density @ table))
-    return basis.load(times(pull, density) @ table)
-
-
-def _integrate(
-    cells: Cells, basis: Basis, force: Field, time: float, degree: int, among: Indices, load: Array
-) -> None:
-    points, weights = quadrature(cells.dim, degree)
-    parts = sample(cells, force, points, time, among)
-    with together(cells.comm):
-        for part in parts:
-            table = (legendre(basis.degree - 1, part.points)[0] * weights).T
-            load[part.chunk.cells] = tested(basis, part.geometry, table, part.values)
+def _reference_load(cells: Cells, basis: Basis) -> Array:
+    """The matrix of `forms.load`: (the force's coefficients, load size)."""
+    operands = Operands(basis.dim)
+    space = operands.space(basis.degree - 1, basis.dim)
+    force = operands.force(ufl.TrialFunction(space))
+    v = operands.velocity(ufl.TestFunction(space))
+    form = forms.load(force, v, dx=operands.measure("dx", 2 * basis.degree - 2))
+    (kernel,) = compile_kernels(cells.comm, form, once=True)
+    return (basis.coefficients @ kernel.on_cells(basis.simplex.nodes)[0]).T
 
 
 def interpolate(cells: Cells, basis: Basis, velocity: Field, time: float) -> Array:

@@ -1,86 +1,110 @@
-"""The mass term (coefficient u, v): Brinkman drag, and the density over the time step."""
+"""The term (drag + rate) u of `forms.mass`, where the rate is that of a time step."""
 
 import hashlib
+from collections.abc import Iterator
 
+import basix.ufl
 import numpy as np
+import ufl
 from mpi4py import MPI
 
-from streamhhj.discretisation.basis import Array, Basis, legendre, quadrature
-from streamhhj.discretisation.cells import Cells, Map
+from streamhhj import forms
+from streamhhj.discretisation.basis import SIMPLEX, Array, Basis, Indices, quadrature
+from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.discretisation.kernels import Kernel, compile_kernels
 from streamhhj.discretisation.loads import sample
-from streamhhj.discretisation.matrices import CellMatrices
+from streamhhj.discretisation.operands import Operands
 from streamhhj.errors import InputError
 from streamhhj.parallel import together
 from streamhhj.problem.data import Field
 
+# Cells, and their matrices: (cells, functions in the cell, unknowns in the cell).
+type CellBlocks = Iterator[tuple[Indices, Array]]
 
-def inertia_rule(cells: Cells, basis: Basis, curved: bool) -> tuple[Array, Array]:
+
+def inertia_degree(cells: Cells, basis: Basis, curved: bool) -> int:
     """The one rule for du/dt and convection, so that a steady flow has no du/dt on curved cells."""
     bend = 2 * cells.geometry_degree if curved else 0
-    return quadrature(cells.dim, max(3 * basis.degree - 4, 2 * basis.degree - 2) + bend)
+    return max(3 * basis.degree - 4, 2 * basis.degree - 2) + bend
 
 
 class Mass:
-    """The coefficient drag + rate, over the viscosity.
+    """The coefficient drag + rate, over the viscosity. Making it is collective.
 
     Attributes:
         means: The coefficient's mean on each cell.
-        present: Whether it is above zero anywhere.
+        digest: Equal for equal coefficients on this rank's cells.
     """
 
     def __init__(
         self, cells: Cells, basis: Basis, drag: Field, rate: float, viscosity: float
     ) -> None:
-        self.cells, self.basis, self._rate = cells, basis, rate / viscosity
-        self._drag: list[tuple[np.ndarray, Array, Map, Array]] = []
-        self.means = np.full(cells.count, self._rate)
-        digest = hashlib.sha256(repr(self._rate).encode())
         if drag.timed:
             raise InputError("The drag depends on t. Give one that depends on position alone.")
-        if not drag.is_zero:
-            variation = 4 if drag.degree is None else min(drag.degree, 8)
-            degree = 2 * basis.degree - 2 + variation + 4 * (cells.geometry_degree - 1)
-            points, weights = quadrature(cells.dim, degree)
-            parts = sample(cells, drag, points)
-            with together(cells.comm):
-                for part in parts:
-                    if part.values.min() < 0:
-                        raise InputError(f"The drag falls to {part.values.min():g}. Keep it >= 0.")
-                    values = part.values[0] / viscosity
-                    self._drag.append(
-                        (part.chunk.cells, part.points, part.geometry, values * weights)
-                    )
-                    self.means[part.chunk.cells] += values @ weights
-                    digest.update(values.tobytes())
-        self._digest = digest.digest()
-        self.present = cells.comm.allreduce(self.means.any(), op=MPI.LOR)
+        self.cells, self.basis, self._rate = cells, basis, rate / viscosity
+        self.means = np.full(cells.count, self._rate)
+        variation = 4 if drag.degree is None else min(drag.degree, 8)
+        self._drag_degree = 2 * basis.degree - 2 + variation + 4 * (cells.geometry_degree - 1)
+        self._drag = [] if drag.is_zero else self._sample(drag, viscosity)
+        digest = hashlib.sha256(repr(self._rate).encode())
+        for _, values in self._drag:
+            digest.update(values.tobytes())
+        self.digest = digest.digest()
 
-    def same_as(self, other: "Mass") -> bool:
-        return self.cells.comm.allreduce(self._digest == other._digest, op=MPI.LAND)
+    def _sample(self, drag: Field, viscosity: float) -> list[tuple[Chunk, Array]]:
+        """The drag over the viscosity at the rule's points, by chunk. It is added to `means`."""
+        points, weights = quadrature(self.cells.dim, self._drag_degree)
+        parts, samples = sample(self.cells, drag, points), []
+        with together(self.cells.comm):
+            for part in parts:
+                if part.values.min() < 0:
+                    raise InputError(f"The drag falls to {part.values.min():g}. Keep it >= 0.")
+                values = part.values[0] / viscosity
+                samples.append((part.chunk, values))
+                self.means[part.chunk.cells] += values @ weights
+        return samples
 
-    def add_to(self, matrices: CellMatrices) -> Array | None:
-        """Add the term. Returns the rows of the pressure's bubbles, (cells, rows, size)."""
-        if not self.present:
-            return None
+    def blocks(self) -> CellBlocks:
+        """The term's matrices, for unit viscosity. Collective. It can be asked for only once."""
         cells, basis = self.cells, self.basis
-        terms, self._drag = self._drag, []
-        for chunk in cells.chunks(basis.size) if self._rate else ():
-            points, weights = inertia_rule(cells, basis, chunk.curved)
-            terms.append((chunk.cells, points, cells.map(chunk, points), self._rate * weights))
-        own = basis.in_cell_unknowns
-        pressure_rows = np.zeros((cells.count, basis.pressures - 1, basis.size))
-        for members, points, geometry, weights in terms:
-            metric = np.einsum("ki...,kj...->ij...", geometry.jacobian, geometry.jacobian)
-            metric = (
-                metric * geometry.measure(weights) * (cells.length**cells.dim / geometry.det**2)
-            )
-            values = (basis.velocity[basis.in_cell] @ legendre(basis.degree - 1, points)[0]).T
-            tests = values.reshape(-1, values.shape[-1]).T  # (functions, points * dim)
-            for start in range(0, len(members), 128):
-                part = slice(start, start + 128)
-                weighted = metric[:, :, part].transpose(2, 3, 0, 1) @ values[:, :, : len(own)]
-                mass = tests @ weighted.reshape(len(weighted), -1, len(own))
-                matrices.add(members[part], own, mass)
-                rows = np.ix_(members[part], np.arange(basis.pressures - 1), own)
-                pressure_rows[rows] += mass[:, len(own) :]
-        return pressure_rows
+        drag, self._drag = self._drag, []
+        if cells.comm.allreduce(any(values.any() for _, values in drag), op=MPI.LOR):
+            kernel, coefficient = self._compile_drag()
+            for chunk, values in drag:
+                for start in range(0, len(values), 128):
+                    part = Chunk(chunk.cells[start : start + 128], chunk.curved, chunk.frame)
+                    nodes = cells.nodes(part, cells.geometry_degree)
+                    tensors = kernel.on_cells(nodes, {coefficient: values[start : start + 128]})
+                    yield part.cells, self._in_basis(part, tensors)
+        for curved in cells.shapes if self._rate else ():
+            operands = Operands(cells.dim, cells.geometry_degree if curved else 1)
+            degree = inertia_degree(cells, basis, curved) if curved else 2 * basis.degree - 2
+            kernel = self._compile(operands, 1.0, operands.measure("dx", degree))
+            for chunk in cells.chunks(basis.size**2 // 4, np.flatnonzero(cells.curved == curved)):
+                tensors = self._rate * kernel.on_cells(cells.nodes(chunk))
+                yield chunk.cells, self._in_basis(chunk, tensors)
+
+    def _compile_drag(self) -> tuple[Kernel, ufl.Coefficient]:
+        """The kernel for a coefficient that is given at the rule's points, and that coefficient."""
+        dim, degree = self.cells.dim, self._drag_degree
+        operands = Operands(dim, self.cells.geometry_degree)
+        dx = operands.measure("dx", degree)
+        scheme = dx.metadata()["quadrature_rule"]
+        element = basix.ufl.quadrature_element(SIMPLEX[dim], scheme=scheme, degree=degree)
+        coefficient = ufl.Coefficient(ufl.FunctionSpace(operands.mesh, element))
+        return self._compile(operands, coefficient, dx), coefficient
+
+    def _compile(
+        self, operands: Operands, coefficient: ufl.Coefficient | float, dx: ufl.Measure
+    ) -> Kernel:
+        space = operands.space(self.basis.degree - 1, self.cells.dim)
+        u = operands.velocity(ufl.TrialFunction(space))
+        v = operands.velocity(ufl.TestFunction(space))
+        return compile_kernels(self.cells.comm, forms.mass(u, v, coefficient, dx=dx))[0]
+
+    def _in_basis(self, chunk: Chunk, tensors: Array) -> Array:
+        """From a kernel's polynomials, in the chunk's frame, to the cell's functions."""
+        basis = self.basis
+        functions = basis.coefficients_in_frame(self.cells.frame_vertices(chunk.frame))
+        trial_functions = self.cells.length**2 * functions[basis.in_cell_unknowns]
+        return functions[basis.in_cell] @ tensors @ trial_functions.T

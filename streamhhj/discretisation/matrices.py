@@ -1,4 +1,4 @@
-"""The cells' matrices, packed, with the bubbles condensed out.
+"""The cells' symmetric matrices, packed, with the bubbles condensed out.
 
 A *facet vector* has the shape (facets, block), ghosts included and up to date.
 """
@@ -14,28 +14,66 @@ from streamhhj.native import CELL_LANES, aligned_zeros, kernels
 
 
 def packed_size(size: int) -> int:
+    """The entries in a triangle of a matrix of that size."""
     return size * (size + 1) // 2
 
 
+def assemble(cells: Cells, basis: Basis, values: Array) -> Array:
+    """Sum the facets' entries of (cells, size) values into a facet vector. Collective."""
+    blocks = values[:, basis.bubbles : basis.size].reshape(-1, basis.sides, basis.block)
+    return cells.facet_halo.accumulate(cells.facets, blocks)
+
+
+def average(cells: Cells, basis: Basis, unknowns: Array) -> Array:
+    """The facet vector of (cells, size) unknowns: the mean of a facet's cells. Collective."""
+    return assemble(cells, basis, unknowns) / cells.sharing.clip(1)[:, None]
+
+
+def on_cells(cells: Cells, facet_values: Array) -> Array:
+    """A facet vector's entries for each cell: (cells, sides * block)."""
+    return facet_values[cells.facets].reshape(cells.count, (cells.dim + 1) * facet_values.shape[1])
+
+
 class CellMatrices:
-    """Upper triangles, in batches of one cell for each SIMD lane. Fill them, then `condense`."""
+    """Upper triangles, in batches of one cell for each SIMD lane. Fill them, then `condense`.
+
+    Attributes:
+        packed: (batches, entries, lanes). After `condense`, the bubbles' rows hold their Cholesky
+            factor, and the rest the Schur complement on the facets.
+    """
 
     def __init__(self, cells: Cells, basis: Basis) -> None:
         self.cells, self.basis = cells, basis
-        batches = -(-cells.count // CELL_LANES)
+        batches = (cells.count + CELL_LANES - 1) // CELL_LANES
         self.packed = aligned_zeros((batches, packed_size(basis.size), CELL_LANES), np.float64)
-        self._places = np.zeros((basis.size, basis.size), dtype=np.intp)
-        self._places[np.triu_indices(basis.size)] = np.arange(packed_size(basis.size))
-        self._places = np.maximum(self._places, self._places.T)
+        places = np.zeros((basis.size, basis.size), dtype=np.intp)
+        places[np.triu_indices(basis.size)] = np.arange(packed_size(basis.size))
+        self._places = np.maximum(places, places.T)
 
     def add(self, members: Indices, unknowns: Indices, matrices: Array) -> None:
-        """Add symmetric matrices on the given unknowns to distinct cells."""
-        rows, columns = np.triu_indices(len(unknowns))
-        batch, lane = np.divmod(members[:, None], CELL_LANES)
-        places = self._places[unknowns[rows], unknowns[columns]]
-        self.packed[batch, places, lane] += matrices[:, rows, columns]
+        """Add symmetric matrices on the ascending `unknowns` to the distinct cells `members`.
+
+        `matrices` is (cells, rows, unknowns); any rows beyond the unknowns' are left out.
+        """
+        kernels().add_matrices(
+            len(members),
+            members.astype(np.int32),
+            matrices.shape[1],
+            len(unknowns),
+            unknowns.astype(np.int32),
+            np.ascontiguousarray(matrices),
+            self.basis.size,
+            self.packed,
+        )
+
+    def replace(self, members: Indices, matrices: Array) -> None:
+        """Set the whole matrices of the cells `members`, given as for `add`."""
+        batch, lane = np.divmod(members, CELL_LANES)
+        self.packed[batch, :, lane] = 0
+        self.add(members, np.arange(self.basis.size), matrices)
 
     def condense(self) -> None:
+        """Eliminate the bubbles, in place."""
         kernels().condense(len(self.packed), self.basis.size, self.basis.bubbles, self.packed)
 
     @property
@@ -44,7 +82,7 @@ class CellMatrices:
         return self.packed[:, -packed_size(self.basis.sides * self.basis.block) :]
 
     def dense(self, unknowns: Indices) -> Array:
-        """(cells, unknowns, unknowns) of the facet matrices."""
+        """(cells, unknowns, unknowns) of the facet matrices; `unknowns` count from the bubbles."""
         return self._take(self._places[np.ix_(unknowns, unknowns)])
 
     def uncondensed(self) -> Array:
@@ -58,28 +96,17 @@ class CellMatrices:
     @functools.cached_property
     def diagonal(self) -> Array:
         """The assembled diagonal, as a facet vector."""
-        return self.assemble(self._take(np.diag(self._places)))
-
-    def assemble(self, values: Array) -> Array:
-        """Sum the facet entries of (cells, size) into a facet vector."""
-        basis, cells = self.basis, self.cells
-        blocks = values[:, basis.bubbles : basis.size].reshape(-1, basis.sides, basis.block)
-        return cells.facet_halo.accumulate(cells.facets, blocks)
-
-    def average(self, unknowns: Array) -> Array:
-        """The facet vector of (cells, size) unknowns."""
-        return self.assemble(unknowns) / self.cells.sharing.clip(1)[:, None]
+        return assemble(self.cells, self.basis, self._take(np.diag(self._places)))
 
     def condense_load(self, load: Array) -> tuple[Array, Array]:
-        """The facet vector of (cells, size) loads, and the part that `recover` needs."""
+        """The facet vector of (cells, size) loads, and the bubbles' part that `recover` needs."""
         values = np.array(load[:, : self.basis.size], order="C")
         self._eliminate(values, backward=False)
-        return self.assemble(values), values[:, : self.basis.bubbles].copy()
+        return assemble(self.cells, self.basis, values), values[:, : self.basis.bubbles].copy()
 
     def recover(self, facet_values: Array, bubble_load: Array) -> Array:
-        """All unknowns, (cells, size)."""
-        blocks = facet_values[self.cells.facets].reshape(-1, self.basis.size - self.basis.bubbles)
-        values = np.ascontiguousarray(np.hstack([bubble_load, blocks]))
+        """All unknowns, (cells, size), from a facet vector and what `condense_load` gave."""
+        values = np.ascontiguousarray(np.hstack([bubble_load, on_cells(self.cells, facet_values)]))
         self._eliminate(values, backward=True)
         return values
 

@@ -5,11 +5,17 @@ further part, from the wall's second fundamental form II, so a slip wall adds mu
 """
 
 import numpy as np
+import ufl
 from mpi4py import MPI
+from numpy.typing import NDArray
 
-from streamhhj.discretisation.basis import Array, Indices, quadrature
+from streamhhj import forms
+from streamhhj.discretisation.basis import Array, Basis, Indices, legendre, quadrature
 from streamhhj.discretisation.boundaries import Boundary
+from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.discretisation.kernels import compile_kernels
 from streamhhj.discretisation.matrices import CellMatrices
+from streamhhj.discretisation.operands import Operands
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.discretisation.surface import Surface
 from streamhhj.errors import InputError
@@ -21,45 +27,60 @@ LARGEST_KINK = 0.03
 
 
 def add_curvature(matrices: CellMatrices, slots: Indices) -> None:
-    """Add the term for these facets. Collective."""
+    """Add `forms.slip`, for the facet velocity, on those of these facets that are curved."""
     cells, basis, dim = matrices.cells, matrices.basis, matrices.basis.dim
-    surface = Surface(cells, basis, slots)
-    _add(matrices, surface, surface.bending * surface.stretch)
+    if True not in cells.shapes:
+        return
+    kink_degree = 2 * basis.degree - 2
+    kink_moments = _kinks(cells, basis, slots, kink_degree)
 
+    operands = Operands(dim, cells.geometry_degree)
+    space = operands.space(basis.degree - 2, dim)
+    u = operands.facet_velocity(ufl.TrialFunction(space))
+    v = operands.facet_velocity(ufl.TestFunction(space))
+    kinks = ufl.Coefficient(operands.space(kink_degree, dim**2))
+    ds = operands.measure("ds", 2 * kink_degree + 2 * cells.geometry_degree)
+    (kernel,) = compile_kernels(cells.comm, forms.slip(u, v, ds=ds, kinks=operands.matrix(kinks)))
+
+    members, sides = np.divmod(slots, basis.sides)
+    for side, extension in enumerate(basis.extensions(kink_degree)):
+        rows = (sides == side) & cells.curved[members]
+        nodes = cells.nodes(Chunk(members[rows], curved=True))
+        in_cell = (kink_moments[rows] @ extension).reshape(len(nodes), kinks.ufl_element().dim)
+        functions = basis.facet_velocity[side]
+        tensors = functions @ kernel.on_sides(side, nodes, {kinks: in_cell}) @ functions.T
+        matrices.add(members[rows], basis.tangential[side].ravel(), tensors)
+
+
+def _kinks(cells: Cells, basis: Basis, slots: Indices, degree: int) -> Array:
+    """The curvature on the facets' ridges, spread over the facets: (facets, dim^2, polynomials).
+
+    Each facet takes half of the angle to its neighbour, along the direction across their ridge. The
+    result is the polynomial of that degree with the same moments. Collective.
+    """
+    dim = cells.dim
     # Ridge j of a facet is where its barycentric coordinate j vanishes.
     along, weights = quadrature(1, 2 * basis.degree) if dim == 3 else (np.zeros((1, 0)), np.ones(1))
     on_ridge = np.column_stack([1 - along.sum(axis=1), along])
     points = np.vstack([np.insert(on_ridge, j, 0, axis=1)[:, 1:] for j in range(dim)])
-    rim = Surface(cells, basis, slots, (points, np.tile(weights, dim)))
+    surface = Surface(cells, basis, slots, (points, np.tile(weights, dim)))
+
     slopes = np.repeat(np.vstack([-np.ones(dim - 1), np.eye(dim - 1)]), len(weights), axis=0)
-    inward = np.einsum("qa,aifq->ifq", slopes, rim.cotangents)
-    steepness = np.linalg.norm(inward, axis=0)
-    conormal = -inward / steepness
+    inward = np.einsum("qa,aifq->ifq", slopes, surface.cotangents)
+    inverse_height = np.linalg.norm(inward, axis=0)
+    conormal = -inward / inverse_height
 
-    ridges = cells.facet_ridges[rim.facets]
-    normals = rim.normal.transpose(1, 2, 0).reshape(len(slots), dim, len(weights), dim)
+    ridges = cells.facet_ridges[surface.facets]
+    normals = surface.normal.transpose(1, 2, 0).reshape(len(slots), dim, len(weights), dim)
     both = cells.ridge_halo.accumulate(ridges, normals)[ridges]
-    other = (both - normals).reshape(len(slots), len(points), dim).transpose(2, 0, 1)
-    slight = np.linalg.norm(other - rim.normal, axis=0) < LARGEST_KINK
-    half_angle = np.sum(other * conormal, axis=0) / 2 * slight
-    across = np.einsum("ia...,i...->a...", rim.tangents, conormal)
-    _add(
-        matrices, rim, -half_angle * (dim - 1) * rim.stretch * steepness * across * across[:, None]
-    )
+    other_normal = (both - normals).reshape(len(slots), len(points), dim).transpose(2, 0, 1)
+    slight = np.linalg.norm(other_normal - surface.normal, axis=0) < LARGEST_KINK
+    half_angle = np.sum(other_normal * conormal, axis=0) / 2 * slight
 
-
-def _add(matrices: CellMatrices, surface: Surface, density: Array) -> None:
-    """On curved cells, add the integral of density_ij u_i v_j for components along the edges."""
-    basis, cells = matrices.basis, matrices.cells
-    moments = surface.table[0, : basis.tangential_moments]
-    weight = density * (surface.weights / cells.length**cells.dim)
-    for side in range(basis.sides):
-        rows = (surface.sides == side) & cells.curved[surface.members]
-        unknowns = basis.tangential[side].ravel()
-        term = np.einsum("ijfq,mq,nq->fimjn", weight[:, :, rows], moments, moments)
-        matrices.add(
-            surface.members[rows], unknowns, term.reshape(-1, len(unknowns), len(unknowns))
-        )
+    ridge_over_facet = (dim - 1) * inverse_height * cells.length
+    curvature = half_angle * ridge_over_facet * conormal * conormal[:, None]
+    moments = curvature @ (legendre(degree, points)[0] * surface.weights).T
+    return moments.reshape(dim**2, *moments.shape[2:]).swapaxes(0, 1)
 
 
 def warn_of_kinks(boundary: Boundary) -> None:
@@ -77,10 +98,15 @@ def warn_of_kinks(boundary: Boundary) -> None:
         )
 
 
-def check_uniqueness(space: StreamSpace, boundaries: list[Boundary], drag: Array) -> None:
-    """Refuse a steady problem in which a component can move as a rigid body at no cost."""
+def check_uniqueness(
+    space: StreamSpace, boundaries: list[Boundary], resisted: NDArray[np.bool_]
+) -> None:
+    """Refuse a steady problem in which a component can move as a rigid body at no cost.
+
+    `resisted` marks the cells that have drag or a term of the user's. Collective.
+    """
     cells, forest = space.cells, space.forest
-    held = (space.kinds[cells.facets] == Kind.FIXED).any(axis=1) | (drag > 0)
+    held = (space.kinds[cells.facets] == Kind.FIXED).any(axis=1) | resisted
     loose = forest.by_component(1.0 * held) == 0
     if not loose.any():
         return

@@ -35,7 +35,7 @@ def quarter_turn(dim: int) -> Array:
     return np.cross(np.eye(3), axis) + np.outer(axis, axis)
 
 
-def _trace_free(dim: int) -> Array:
+def trace_free_matrices(dim: int) -> Array:
     """An orthonormal basis of the trace-free matrices: (dim^2 - 1, dim, dim)."""
     unit = np.eye(dim)
     basis = [np.outer(unit[i], unit[j]) for i in range(dim) for j in range(dim) if i != j]
@@ -69,7 +69,7 @@ def _span(dim: int, degree: int) -> Array:
         ]
     )  # (constraints, components, polynomials)
     count, _, polynomials = constraints.shape
-    turned = (quarter_turn(dim).T @ _trace_free(dim)).reshape(-1, dim * dim)
+    turned = (quarter_turn(dim).T @ trace_free_matrices(dim)).reshape(-1, dim * dim)
     trace_free = np.kron(turned, np.eye(polynomials))
     return kernel(constraints.reshape(count, -1) @ trace_free.T, count) @ trace_free
 
@@ -102,7 +102,7 @@ def stress_element(dim: int, degree: int, broken: bool) -> basix.ufl._ElementBas
     points, weights = quadrature(dim, 2 * degree)
     tests = orthonormal(degree - 1, points) * weights
     x[dim][0] = points
-    functionals[dim][0] = as_functionals(_moments(_trace_free(dim), tests))
+    functionals[dim][0] = as_functionals(_moments(trace_free_matrices(dim), tests))
 
     if broken:
         x, functionals = _owned_by_cell(dim, x, functionals)

@@ -9,26 +9,30 @@ operator. A backward Euler step of 2 dt / 3 has the same one, and gives the u_ t
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from streamhhj.discretisation.basis import Array
-from streamhhj.discretisation.boundary_data import BoundaryData
 from streamhhj.discretisation.convection import Convection
-from streamhhj.discretisation.loads import force_load, interpolate
+from streamhhj.discretisation.loads import ForceLoad, interpolate
+from streamhhj.discretisation.matrices import average, on_cells
 from streamhhj.equations import checkpoint
+from streamhhj.equations.setup import Setup, Statement
 from streamhhj.equations.stability import Watchdog
 from streamhhj.errors import InputError
 from streamhhj.flow import Flow
-from streamhhj.model import Model, State
+from streamhhj.model import State
 from streamhhj.parallel import together, total
 from streamhhj.problem.data import Field
 from streamhhj.problem.settings import positive
-from streamhhj.progress import log
+from streamhhj.progress import Stopwatch, log
 from streamhhj.solver.darcy import Darcy
 from streamhhj.solver.linear import Report
+
+MOST_STEPS = 1e8  # days of work on the smallest mesh: more is taken for a slip of the hand
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,19 +55,22 @@ class Evolution:
 
     def __init__(
         self,
-        prepare: Callable[[float], tuple[Model, BoundaryData]],
-        density: float,
-        force: Field,
+        setup: Setup,
+        statement: Statement,
+        stopwatch: Stopwatch,
         initial: Field,
         step: float,
         end: float,
     ) -> None:
-        self._prepare, self._density, self._force, self._initial = prepare, density, force, initial
+        self._setup, self._statement, self._stopwatch = setup, statement, stopwatch
+        self._initial, self._density = initial, statement.density
         self._asked, self._end = positive("time step", step), positive("end time", end)
         self._step = 0.0
-        self._steady_load: Array | None = None
         self._levels: tuple[_Level, _Level] | None = None  # the present and the previous
         self._plan(0.0, 0)
+        with stopwatch.stage("assemble"):
+            self._force = ForceLoad(setup.cells, setup.basis, statement.force)
+            self._convection = Convection(self._model.space, self._model.boundaries)
 
     def __iter__(self) -> Iterator[Flow]:
         while self.index < self.steps:
@@ -132,30 +139,63 @@ class Evolution:
         self._accept(state, _Level(self._facets(before), before, convection))
 
     def _plan(self, time: float, index: int) -> None:
+        """Divide the rest of the run into steps, from step number `index` at `time`."""
         self.time, self.index = time, index
-        count = max(math.ceil((self._end - time) / self._asked - 1e-6), 0)
-        self.steps, step = index + count, (self._end - time) / count if count else self._asked
+        left = (self._end - time) / self._asked
+        if left > MOST_STEPS:
+            raise InputError(
+                f"The time step {self._asked:g} would take {left:.2g} steps to reach t = "
+                f"{self._end:g}, and a run may have {MOST_STEPS:.0e}. Give a larger step or an "
+                "earlier end."
+            )
+        count = max(math.ceil(left - 1e-6), 0)
+        step = (self._end - time) / count if count else self._asked
+        self.steps = index + count
         if not math.isclose(step, self._asked, rel_tol=1e-9):
             log.warning(f"The time step is shortened to {step:.6g}, so that it divides the run.")
         if not math.isclose(step, self._step, rel_tol=1e-9):
             self._step, self._rate = step, 1.5 * self._density / step
-            self._model, self._boundary = self._prepare(self._rate)
-            with self._model.stopwatch.stage("assemble"):
-                _ = self._model.system.solver
-                self._convection = Convection(self._model.space, self._model.boundaries)
+            self._prepare()
         self._watchdog = Watchdog(self._model, self._step)
 
+    def _prepare(self) -> None:
+        """Set up the operator of a step."""
+        self._model, self._boundary = self._setup.model(
+            self._statement, self._stopwatch, self._rate
+        )
+        terms = self._model.terms
+        self._terms_digest = None if terms is None else terms.digest()
+        with self._stopwatch.stage("assemble"):
+            _ = self._model.system.solver
+
+    def _follow_changes(self) -> None:
+        """Take up what the user's loop has changed since the last step, or refuse it."""
+        if self._setup.mesh_has_moved():
+            raise InputError(
+                "The mesh has moved during a run in time, which is not supported. Keep it fixed, "
+                "or start a new run with `evolve`."
+            )
+        if (terms := self._model.terms) is not None:
+            changed = terms.digest() != self._terms_digest
+            if self._model.cells.comm.allreduce(changed, op=MPI.LOR):
+                self._prepare()
+
     def _advance(self) -> None:
+        self._follow_changes()
         now, before = self._history()
         time = self._end - (self.steps - self.index - 1) * self._step
-        with self._model.stopwatch.stage("solve"):
-            load = self._convection.mass(self._rate / 3 * (4 * now.unknowns - before.unknowns))
-            load += self._load(time) - (2 * now.convection - before.convection)
-            state = self._model.solve(load, self._boundary.at(time), 2 * now.facets - before.facets)
+        with self._stopwatch.stage("solve"):
+            momentum = self._convection.mass(self._rate / 3 * (4 * now.unknowns - before.unknowns))
+            convection = 2 * now.convection - before.convection
+            load = self._load(time) + momentum - convection
+            guess = 2 * now.facets - before.facets
+            state = self._model.solve(load, self._boundary.at(time), guess)
             if self._model.convected_density:
                 self._watchdog.check(state.unknowns, now.unknowns, before.unknowns, time)
             self.time, self.index = time, self.index + 1
             self._accept(state, now)
+        if self.index == self.steps:
+            self._flow.estimate.warn_if_large()
 
     def _accept(self, state: State, before: _Level) -> None:
         convection = self._convect(state.unknowns, self.time)
@@ -177,7 +217,7 @@ class Evolution:
         euler = model.solve(load, self._boundary.at(time), facets)
         moments = model.basis.normal_moments
         facets[:, moments:] = euler.facets[:, moments:]
-        unknowns[:, bubbles:] = facets[model.cells.facets].reshape(-1, model.basis.size - bubbles)
+        unknowns[:, bubbles:] = on_cells(model.cells, facets)
         before = _Level(
             2.5 * facets - 1.5 * euler.facets, 2.5 * unknowns - 1.5 * euler.unknowns, convection
         )
@@ -186,12 +226,8 @@ class Evolution:
 
     def _project(self) -> tuple[Array, Array]:
         """The initial velocity, plus the potential flow that makes it fit the boundary's fluxes."""
-        model, cells, basis, space = (
-            self._model,
-            self._model.cells,
-            self._model.basis,
-            self._model.space,
-        )
+        model = self._model
+        cells, basis, space = model.cells, model.basis, model.space
         unknowns = np.zeros((cells.count, basis.size))
         if not self._initial.is_zero:
             unknowns = interpolate(cells, basis, self._initial, 0.0)
@@ -203,13 +239,13 @@ class Evolution:
             facets[:, 0] += Darcy(space, None, model.system.options).flow(change, -excess)
         facets[~space.passable] = prescribed[~space.passable]
         facets[:, 0] = space.forest.balanced(facets[:, 0])
-        unknowns[:, basis.bubbles :] = facets[cells.facets].reshape(-1, basis.size - basis.bubbles)
+        unknowns[:, basis.bubbles :] = on_cells(cells, facets)
         return facets, unknowns
 
     def _load(self, time: float) -> Array:
-        if self._steady_load is None or not self._force.steady:
-            self._steady_load = force_load(self._model.cells, self._model.basis, self._force, time)
-        return self._steady_load
+        """That of the force and of the user's linear terms: (cells, load size)."""
+        terms = self._model.terms
+        return self._force.at(time) + (0.0 if terms is None else terms.load())
 
     def _convect(self, unknowns: Array, time: float) -> Array | float:
         density = self._model.convected_density
@@ -218,7 +254,7 @@ class Evolution:
         )
 
     def _facets(self, unknowns: Array) -> Array:
-        return self._model.system.matrices.average(unknowns)
+        return average(self._model.cells, self._model.basis, unknowns)
 
     def _unknowns(self, polynomials: Array, tangential: Array) -> Array:
         basis = self._model.basis

@@ -13,11 +13,12 @@ from scipy import sparse as sp
 
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.convection import Convection
+from streamhhj.discretisation.matrices import average
 from streamhhj.errors import ConvergenceError
 from streamhhj.model import Model, State
 from streamhhj.parallel import total
 from streamhhj.progress import log
-from streamhhj.solver import sparse
+from streamhhj.solver import factorisation, sparse
 from streamhhj.solver.direct import kernel_shift
 
 SMALLEST_STAGE = 1e-4
@@ -28,20 +29,24 @@ KEEP_JACOBIAN = 3e-2  # after a step this small, beside the flow, and a fifth of
 DEFAULTS = {
     "snes_linesearch_type": "basic",
     "snes_max_it": 30,
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 60,
     "mat_mumps_cntl_1": 1e-4,
 }
 
 
-def solve_steady(model: Model, stokes: State) -> State:
+def solve_steady(model: Model, stokes: State, load: Array) -> State:
+    """The flow with convection, from the Stokes flow for the same (cells, load size) load."""
     newton = _Newton(model, stokes)
     try:
-        return _continue(newton)
+        state = _continue(newton)
     finally:
         newton.snes.destroy()
+    if model.system.softening is None:
+        return state
+    # The softened cells still bear the Stokes flow's stress.
+    convection = state.load - stokes.load
+    settled = model.solve(load + convection, state.boundary, state.facets)
+    return dataclasses.replace(settled, report=state.report)
 
 
 def _continue(newton: "_Newton") -> State:
@@ -73,7 +78,7 @@ class _Newton:
         self.model, self.stokes, self.steps = model, stokes, 0
         space, comm = model.space, model.cells.comm
         self.convection = Convection(space, model.boundaries)
-        self._viscous = model.system.matrices.uncondensed()
+        self._viscous = model.system.operator.uncondensed()
         self._shift = np.append(
             kernel_shift(space), np.zeros(model.basis.bubbles * model.cells.count)
         )
@@ -98,7 +103,8 @@ class _Newton:
         self._tolerance = model.tolerance if share == 1 else STAGE_TOLERANCE
         self._changes = []
         self._x.array[:] = start
-        with model.system.options.active("newton_", DEFAULTS) as prefix:
+        defaults = DEFAULTS | factorisation.lu(model.cells.comm)
+        with model.system.options.active("newton_", defaults) as prefix:
             self.snes.setOptionsPrefix(prefix)
             self.snes.setFromOptions()
             self.snes.solve(None, self._x)
@@ -114,7 +120,7 @@ class _Newton:
         model, stokes = self.model, self.stokes
         self._x.array[:] = x
         change = self._change(self._x)
-        facets = stokes.facets + model.system.matrices.average(change)
+        facets = stokes.facets + average(model.cells, model.basis, change)
         unknowns = stokes.unknowns + change
         load = stokes.load - model.convected_density * self.convection.load(
             unknowns, stokes.boundary

@@ -71,8 +71,16 @@ class Slip(Condition):
 
 @dataclass(frozen=True)
 class Pressure(Condition):
-    """An opening: mu du/dn - p n = -value n."""
+    """An opening at the static pressure `value`: mu du/dn - p n = -value n."""
 
     kind: ClassVar[Kind] = Kind.OPEN
 
     value: Any = 0.0
+
+
+@dataclass(frozen=True)
+class TotalPressure(Pressure):
+    """An opening to a reservoir: where fluid enters, `value` is p + rho |u|^2 / 2.
+
+    Where it leaves, and without inertia, this is `Pressure`.
+    """

@@ -11,6 +11,8 @@ import numpy as np
 
 from streamhhj.discretisation.basis import Array, legendre, quadrature
 from streamhhj.discretisation.cells import Chunk
+from streamhhj.discretisation.stress_forms import Stress
+from streamhhj.discretisation.surface import Surface
 from streamhhj.model import Model, State
 
 
@@ -20,16 +22,28 @@ class Fields:
     def __init__(self, model: Model, state: State) -> None:
         self.model, self.state = model, state
         self.cells, self.basis = model.cells, model.basis
+        # Now, because the user may change the terms' coefficients before a force is asked for.
+        self._term_traction = None
+        if model.terms is not None and model.terms.acts_on_boundary:
+            whole = Surface(self.cells, self.basis, model.selector.slots)
+            self._term_traction = model.terms.traction(whole, state.unknowns)
+
+    def term_traction(self, surface: Surface) -> Array:
+        """The t with which the user's `ds` terms are <t, v>: (dim, facets, points)."""
+        if self._term_traction is None:
+            return np.zeros_like(surface.normal)
+        return self._term_traction[:, np.searchsorted(self.model.selector.slots, surface.slots)]
 
     @functools.cached_property
-    def _viscous(self) -> tuple[Array, Array]:
+    def stress(self) -> Stress:
+        """For unit viscosity."""
         with self.model.stopwatch.stage("pressure"):
             return self.model.system.viscous.stress(self.state.unknowns)
 
     @functools.cached_property
     def reaction(self) -> Array:
         """A u - load on the facets, without the pressure and the boundary's own load."""
-        matrices = self.model.system.matrices
+        matrices = self.model.system.operator
         load, _ = matrices.condense_load(self.state.load)
         return self.model.unit * matrices.multiply(self.state.facets) - load
 
@@ -38,8 +52,8 @@ class Fields:
         """Legendre coefficients: (cells, polynomials)."""
         model, state, cells, forest = self.model, self.state, self.cells, self.model.space.forest
         with model.stopwatch.stage("pressure"):
-            rows = self._viscous[1]
-            if (mass := model.system.pressure_mass) is not None:
+            rows = self.stress.pressure_rows
+            if (mass := model.system.pressure_rows) is not None:
                 rows = rows + np.einsum("cpu,cu->cp", mass, state.unknowns)
             rows = model.unit * rows - state.load[:, self.basis.size :]
             means, _ = forest.integrate(self.reaction[:, 0] - state.boundary.load[:, 0])
@@ -65,7 +79,9 @@ class Fields:
 
     def stress_at(self, chunk: Chunk, points: Array) -> Array:
         """mu grad u: (dim, dim, cells, points)."""
-        polynomials = self._viscous[0][chunk.cells] @ self.basis.stress.transpose(1, 2, 0, 3)
+        polynomials = self.stress.coefficients[chunk.cells] @ self.basis.stress.transpose(
+            1, 2, 0, 3
+        )
         table = self.model.viscosity * legendre(self.basis.degree - 1, points)[0]
         return self.cells.map(chunk, points).stress(polynomials @ table)
 

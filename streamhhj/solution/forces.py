@@ -58,13 +58,16 @@ def integrate(fields: Fields, surface: Surface) -> Integrals:
     outflow = _outflow(fields, surface)
     traction = _residual_traction(fields, surface)
     traction += _backflow_traction(fields, surface, kinds, outflow)
+    of_terms = fields.term_traction(surface)
+    traction -= of_terms
     transposed = _transposed_traction(fields, surface, kinds)
 
     normal_stress = surface.normal_part(transposed)  # n . mu (grad u) n
     pressure = normal_stress - surface.normal_part(traction)
-    shear_free = (2 * normal_stress - pressure) * surface.normal
+    friction = of_terms - surface.normal_part(of_terms) * surface.normal
+    on_slip_wall = (2 * normal_stress - pressure) * surface.normal - friction
     slips = (kinds == Kind.SLIP)[:, None]
-    force_density = -np.where(slips, shear_free, traction + transposed)
+    force_density = -np.where(slips, on_slip_wall, traction + transposed)
     arm = surface.x - cells.centre[:, None, None]
     torque_density = np.cross(_spatial(arm), _spatial(force_density), axis=0)
 
@@ -104,8 +107,11 @@ def _backflow_traction(fields: Fields, surface: Surface, kinds: NDArray, outflow
     traction = np.zeros_like(surface.normal)
     if density := fields.model.convected_density:
         for rows, chunk, points in surface.parts(kinds == Kind.OPEN):
-            inflow = np.minimum(outflow[rows], 0)
-            traction[:, rows] = density / 2 * inflow * fields.velocity_at(chunk, points)
+            velocity = fields.velocity_at(chunk, points)
+            tangential = velocity - outflow[rows] * surface.normal[:, rows]
+            is_total = np.isin(surface.slots[rows], fields.model.total_pressure_slots)
+            damped = np.where(is_total[:, None], velocity / 2, tangential)
+            traction[:, rows] = density * np.minimum(outflow[rows], 0) * damped
     return traction
 
 

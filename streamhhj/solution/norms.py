@@ -35,13 +35,32 @@ def velocity_norms(cells: Cells, basis: Basis, polynomials: Array) -> tuple[floa
     return size, divergence / max(slope, size / cells.diameter) if size else 0.0
 
 
-def dissipation(fields: Fields) -> float:
-    cells, square = fields.cells, 0.0
+def dissipations(fields: Fields) -> tuple[float, float]:
+    """The integrals of mu grad u : grad u and of 2 mu eps(u) : eps(u), from the stress."""
+    cells, squares = fields.cells, np.zeros(2)
     for chunk in cells.chunks(4 * fields.basis.scalars):
         points, weights = _rule(cells, fields.basis, chunk.curved)
         measure = cells.map(chunk, points).measure(weights)
-        square += square_integral(fields.stress_at(chunk, points), measure)
-    return float(total(cells.comm, square)) / fields.model.viscosity
+        stress = fields.stress_at(chunk, points)
+        squares[0] += square_integral(stress, measure)
+        squares[1] += square_integral(stress + stress.swapaxes(0, 1), measure) / 2
+    of_gradient, physical = total(cells.comm, squares) / fields.model.viscosity
+    return float(of_gradient), float(physical)
+
+
+def gradient_squares(fields: Fields) -> Array:
+    """For each cell, the squared L2 norms of sigma / mu - grad u and of grad u: (cells, 2)."""
+    cells, basis = fields.cells, fields.basis
+    squares = fields.stress.squares / cells.length**cells.dim
+    points, weights = quadrature(cells.dim, 2 * basis.degree)
+    for chunk in cells.chunks(4 * basis.scalars, np.flatnonzero(cells.curved)):
+        geometry = cells.map(chunk, points)
+        polynomials = basis.polynomials(fields.state.unknowns[chunk.cells])
+        _, gradient = velocity_with_gradient(basis, polynomials, geometry, points)
+        difference = fields.stress_at(chunk, points) / fields.model.viscosity - gradient
+        densities = np.sum(np.square([difference, gradient]), axis=(1, 2))
+        squares[chunk.cells] = np.sum(densities * geometry.measure(weights), axis=2).T
+    return squares
 
 
 def velocity_errors(fields: Fields, exact: Field, time: float) -> tuple[float, float]:

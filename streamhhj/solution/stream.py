@@ -15,17 +15,16 @@ import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from streamhhj import elements, forms
+from streamhhj import compilation, elements, forms
 from streamhhj.discretisation.basis import Array, legendre, quadrature, reference_basis
 from streamhhj.discretisation.cells import Chunk
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.errors import ConvergenceError
 from streamhhj.model import Model, State, System
 from streamhhj.parallel import total
-from streamhhj.runtime import jit_options
 from streamhhj.solution.functions import frame_jacobian, from_reference
-from streamhhj.solver import sparse
-from streamhhj.solver.options import CHOLESKY, POISSON, solve_array
+from streamhhj.solver import factorisation, sparse
+from streamhhj.solver.options import POISSON, solve_array
 
 _plane_solvers: WeakKeyDictionary[System, tuple[PETSc.KSP, np.ndarray, np.ndarray]] = (
     WeakKeyDictionary()
@@ -73,7 +72,8 @@ class StreamFunction:
             numbers = np.where(free, halo.numbers, -1)[cells.vertices]
             matrix = sparse.from_cells(cells.comm, halo.owned, numbers, stiffness)
             sparse.shift_diagonal(matrix, 0.0)
-            _plane_solvers[system] = system.options.ksp("gauge_", matrix, CHOLESKY), stiffness, free
+            ksp = system.options.ksp("gauge_", matrix, factorisation.cholesky(cells.comm))
+            _plane_solvers[system] = ksp, stiffness, free
         ksp, stiffness, free = _plane_solvers[system]
         # Sides 2 and 1 lead from vertex 0 to vertices 1 and 2.
         load = np.einsum("cij,cj->ci", stiffness[:, :, 1:], flux[cells.facets[:, [2, 1]]])
@@ -108,7 +108,7 @@ class StreamFunction:
         return edges.extended(self._solve(matrix, load.array, {"pc_type": "jacobi"}))
 
     def _gauge(self, psi: dolfinx.fem.Function) -> None:
-        mesh, jit = self.model.cells.mesh, jit_options()
+        mesh = self.model.cells.mesh
         space = dolfinx.fem.functionspace(mesh, elements.gauge(3, self.model.basis.degree))
         trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
         mesh.topology.create_connectivity(2, 3)
@@ -118,8 +118,7 @@ class StreamFunction:
         )
         dx = ufl.dx(degree=2 * self.model.basis.degree + 2 * self.model.cells.geometry_degree - 2)
         laplacian, source = (
-            dolfinx.fem.form(forms.gauge(field, test, dx=dx), jit_options=jit)
-            for field in (ufl.grad(trial), psi)
+            compilation.form(forms.gauge(field, test, dx=dx)) for field in (ufl.grad(trial), psi)
         )
         matrix = dolfinx.fem.petsc.assemble_matrix(laplacian, [held])
         matrix.assemble()
@@ -132,15 +131,18 @@ class StreamFunction:
         potential.x.scatter_forward()
         points = psi.function_space.element.interpolation_points
         gradient = dolfinx.fem.Function(psi.function_space)
-        gradient.interpolate(dolfinx.fem.Expression(ufl.grad(potential), points, jit_options=jit))
+        gradient.interpolate(compilation.expression(mesh.comm, ufl.grad(potential), points))
         psi.x.array[:] -= gradient.x.array
         psi.x.scatter_forward()
 
     def _solve(self, matrix: PETSc.Mat, load: Array, changes: dict[str, str]) -> Array:
         defaults = POISSON | {"ksp_rtol": 1e-12, "ksp_max_it": 100000} | changes
         ksp = self.model.system.options.ksp("gauge_", matrix, defaults)
+        if self.model.system.options.get("ksp_view"):
+            ksp.view()
         solution, reason = solve_array(ksp, load), ksp.reason
-        ksp.destroy(), matrix.destroy()
+        ksp.destroy()
+        matrix.destroy()
         if reason < 0:
             raise ConvergenceError(
                 "The solve for the stream function did not converge. Check any gauge_ options, "

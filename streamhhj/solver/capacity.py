@@ -1,15 +1,12 @@
 """Which solver suits a problem, and whether the problem fits the indices and the memory."""
 
-import os
-import re
-from pathlib import Path
-
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from streamhhj.discretisation.basis import reference_basis
 from streamhhj.errors import InputError
+from streamhhj.memory import memory_limit
 from streamhhj.parallel import together
 
 
@@ -62,17 +59,3 @@ def check(comm: MPI.Comm, name: str, dim: int, degree: int, cells: int) -> None:
                 f"on a node that has {have / 1e9:,.1f} GB. Use more nodes, fewer cells or a lower "
                 f"degree{remedy}."
             )
-
-
-def memory_limit() -> float:
-    """The node's memory, or the limit of a container or a batch job if that is less."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    membership = Path("/proc/self/cgroup")
-    text = membership.read_text() if membership.exists() else ""
-    for controller, group in re.findall(r"^\d+:(|memory):(/.*)$", text, re.M):
-        for folder in (Path(group), *Path(group).parents):
-            name = "memory.limit_in_bytes" if controller else "memory.max"
-            file = Path("/sys/fs/cgroup", controller, folder.relative_to("/"), name)
-            if os.access(file, os.R_OK) and (value := file.read_text().strip()).isdigit():
-                limits.append(int(value))
-    return min(limits)

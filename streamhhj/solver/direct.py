@@ -1,16 +1,17 @@
-"""Sparse Cholesky factorisation of the stream block, as its preconditioner."""
+"""Sparse factorisation of the stream block, as its preconditioner."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.full_matrices import AnyMatrices
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.errors import ConvergenceError
-from streamhhj.solver import sparse
-from streamhhj.solver.options import CHOLESKY, Options, view_inside
+from streamhhj.solver import factorisation, sparse
+from streamhhj.solver.options import Options, view_inside
 
-# In 3D the gradients are a kernel. This shift of the edges' diagonal lets MUMPS factorise all the
+# In 3D the gradients are a kernel. This shift of the edges' diagonal lets it be factorised all the
 # same, and the Krylov method around it takes out the difference.
 KERNEL_SHIFT = 1e-11
 
@@ -22,10 +23,10 @@ def kernel_shift(space: StreamSpace) -> Array:
     return shift[space.free]
 
 
-class Cholesky:
-    """A PETSc Python preconditioner."""
+class Factorisation:
+    """A PETSc Python preconditioner: Cholesky's factors, or for `FullMatrices` those of LU."""
 
-    def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
+    def __init__(self, space: StreamSpace, matrices: AnyMatrices, options: Options) -> None:
         basis, comm = space.basis, space.comm
         self._free = np.flatnonzero(space.free)
         local = sparse.cell_gather(space, with_bubbles=False)
@@ -33,11 +34,15 @@ class Cholesky:
         blocks = sparse.block_diagonal(comm, matrices.dense(np.arange(basis.bubbles, basis.size)))
         matrix = sparse.project(blocks, gather)
         sparse.shift_diagonal(matrix, kernel_shift(space))
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.ksp = options.ksp("factor_", matrix, CHOLESKY)
+        if isinstance(matrices, CellMatrices):
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            defaults = factorisation.cholesky(comm)
+        else:
+            defaults = factorisation.lu(comm)
+        self.ksp = options.ksp("factor_", matrix, defaults)
         if self.ksp.pc.getFailedReason():
             raise ConvergenceError(
-                "The Cholesky factorisation failed, for lack of memory or because of nearly flat "
+                "The factorisation failed, for lack of memory or because of nearly flat "
                 'cells. Try the solver "iterative", or check the mesh with `streamhhj inspect`.'
             )
         self._x, self._b = matrix.createVecs()

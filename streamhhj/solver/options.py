@@ -27,7 +27,6 @@ BLOCKS = (
     "newton_",
 )
 
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 POISSON = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 500}
 
 
@@ -110,7 +109,10 @@ class Options:
 
     def warn_of_unread(self) -> None:
         """Name, once, the given options that no block has read."""
-        if unread := sorted(key for key in self._unread if "_view" not in key):
+        # The gauge is solved later, if at all.
+        later = self.prefix + "gauge_"
+        unread = sorted(k for k in self._unread if "_view" not in k and not k.startswith(later))
+        if unread:
             log.warning(f"PETSc did not read {', '.join(unread)}. Check the spelling.")
         self._unread = set()
 

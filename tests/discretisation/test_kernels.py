@@ -1,4 +1,4 @@
-"""The hand-written kernels equal the UFL forms."""
+"""The solver's operators equal DOLFINx's assembly of the forms on the public elements."""
 
 import basix.ufl
 import dolfinx
@@ -10,7 +10,7 @@ from flows import cube, side
 from mpi4py import MPI
 from shuffled import compiled, integral, shuffled
 
-from streamhhj import NavierStokes, Pressure, Stokes, Velocity, Wall, elements, forms
+from streamhhj import Pressure, Stokes, TotalPressure, Velocity, Wall, elements, forms
 from streamhhj.discretisation.convection import Convection
 from streamhhj.discretisation.loads import interpolate
 from streamhhj.discretisation.surface import Surface
@@ -33,7 +33,7 @@ def viscous_mismatch(dim, degree, curved):
     random = np.random.default_rng(degree)
     points = np.eye(dim + 1, dim) + 0.2 * random.random((dim + 1, dim))
     mesh = shuffled(points, [range(dim + 1)], bend=bend if curved else None, comm=MPI.COMM_SELF)
-    model, _ = Stokes(mesh, viscosity=1, degree=degree, drag=3.0)._prepare(rate=0.0)
+    model = Stokes(mesh, viscosity=1, degree=degree, drag=3.0).solve().fields.model
     cells, basis = model.cells, model.basis
     assert cells.curved[0] == curved
 
@@ -84,10 +84,13 @@ def open_flow(dim, degree, curved):
     mesh = cube(*[2] * dim, bend=bend if curved else None)
     given = ["1 + y", "x", 0][:dim]
     boundaries = {"in": Velocity(given, where=lambda x: x[0] < 0.1), "out": Pressure(rest=True)}
-    model, data = NavierStokes(mesh, viscosity=1, degree=degree, boundaries=boundaries)._prepare(
-        0.0
-    )
-    return model, data.at(0.0), Convection(model.space, model.boundaries)
+    return convection_of(Stokes(mesh, viscosity=1, degree=degree, boundaries=boundaries))
+
+
+def convection_of(problem):
+    fields = problem.solve().fields
+    model = fields.model
+    return model, fields.state.boundary, Convection(model.space, model.boundaries)
 
 
 def random_unknowns(model, seed):
@@ -115,7 +118,7 @@ def test_convection_equals_its_form(dim, curved):
     form = forms.convection(
         *(u, u, v),
         velocity_boundaries=[(ds(1), ufl.as_vector([1 + x[1], x[0], 0][:dim]))],
-        open_boundaries=[ds(0)],
+        pressure_boundaries=[ds(0)],
         dx=ufl.dx(degree=9),
         dS=ufl.dS(degree=8),
     )
@@ -143,10 +146,10 @@ def test_convection_derivative_equals_a_difference(dim, curved):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("opening", [False, True])
 def test_convection_creates_no_energy(dim, opening):
-    boundaries = {"out": Pressure(where=side(0, 1)), "walls": Wall(rest=True)} if opening else None
-    model, data = NavierStokes(cube(*[3] * dim), viscosity=1, boundaries=boundaries)._prepare(0.0)
-    convection = Convection(model.space, model.boundaries)
+    boundaries = {"out": TotalPressure(where=side(0, 1)), "walls": Wall(rest=True)}
+    problem = Stokes(cube(*[3] * dim), viscosity=1, boundaries=boundaries if opening else None)
+    model, boundary, convection = convection_of(problem)
     for seed in range(5):
         u = random_unknowns(model, seed)
-        loss = np.sum(convection.load(u, data.at(0.0))[:, : model.basis.size] * u)
+        loss = np.sum(convection.load(u, boundary)[:, : model.basis.size] * u)
         assert model.cells.comm.allreduce(loss) > 0

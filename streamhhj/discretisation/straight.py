@@ -1,0 +1,161 @@
+"""The viscous term on straight cells, from reference tensors.
+
+On a straight cell the matrix B of `forms.b_hybrid` is that of the reference cell, which FFCx
+integrates once, after a change of the unknowns: the velocity is scaled by 1 / det J, and the facet
+velocity takes in a part of the normal one, because J does not map normals to normals.
+
+The matrix M of `forms.a` is the product of the polynomials' Gram matrix and the form's matrix for
+constant stresses, which FFCx integrates on each cell. So M has one small block for each polynomial
+of low degree, and one larger block for the *top* degree. native/viscous.c does the algebra.
+"""
+
+import numpy as np
+
+from streamhhj.discretisation.axes import Axes
+from streamhhj.discretisation.basis import Array, Basis
+from streamhhj.discretisation.cells import Cells, Chunk, Map
+from streamhhj.discretisation.matrices import packed_size
+from streamhhj.discretisation.stress_forms import Stress, StressForms
+from streamhhj.native import CELL_LANES, kernels
+
+GROUP_VALUES = 2**18  # of the factors that pass from one kernel to the next, to stay in cache
+
+
+class StraightCells:
+    """All of a rank's cells, taken as straight. Making it is collective."""
+
+    def __init__(self, cells: Cells, basis: Basis) -> None:
+        self.cells, self.basis = cells, basis
+        self._kinds = len(basis.stress_matrices)
+        self._low = self._kinds * basis.pressures
+        self._top_kinds = basis.stress_kind[self._low :]
+        self._top = np.ascontiguousarray(basis.stress_scalar[self._low :, basis.pressures :])
+        forms = StressForms(cells, basis, curved=False)
+        self._inside, self._on_facets = _reference_bracket(forms, basis)
+        self._bracket = self._inside + self._on_facets
+
+        per_batch = CELL_LANES * (packed_size(len(self._top)) + 4 * self._kinds**2)
+        step = CELL_LANES * max(GROUP_VALUES // per_batch, 1)
+        self._groups = [slice(first, first + step) for first in range(0, cells.count, step)]
+        self._roots, self._changes = [], []
+        for group in self._groups:
+            members = np.arange(cells.count)[group]
+            padded = np.pad(members, (0, -len(members) % CELL_LANES), mode="edge")
+            chunk = Chunk(padded, curved=False)
+            jacobian = cells.straight.jacobian[:, :, padded] / cells.length
+            axes = Axes(basis, jacobian[..., 0])
+            self._roots.append(self._square_roots(axes, forms.mass(cells.nodes(chunk), axes)))
+            self._changes.append(_change_of_unknowns(basis, Map(jacobian)))
+        self._stresses_found = 0
+        self._kept_factors: dict[int, Array] = {}
+
+    def fill(self, packed: Array) -> None:
+        """Write B^T M^-1 B of each cell into (batches, upper triangle, lanes)."""
+        basis = self.basis
+        # The kernel takes four columns at a time.
+        columns = np.pad(self._bracket.T[: basis.size], ((0, -basis.size % 4), (0, 0)))
+        shears = np.array(
+            [
+                (basis.normal[side, moment], column, 1 + side * (basis.dim - 1) + edge)
+                for (side, edge, moment), column in np.ndenumerate(basis.tangential)
+            ],
+            dtype=np.int32,
+        )
+        scaled = np.isin(np.arange(basis.size), basis.in_cell).astype(np.int32)
+        for number, group in enumerate(self._groups):
+            roots, changes = self._roots[number], self._changes[number]
+            kernels().viscous_matrices(
+                self._sizes(len(roots)),
+                roots,
+                self._top_factors(number),
+                np.ascontiguousarray(columns),
+                shears,
+                scaled,
+                changes,
+                packed[group.start // CELL_LANES :],
+            )
+
+    def stress(self, unknowns: Array) -> Stress:
+        """The stress of (cells, size) unknowns."""
+        basis = self.basis
+        stress = Stress.zeros(len(unknowns), basis)
+        low_inside = self._inside[: self._low, : basis.size]
+        for number, group in enumerate(self._groups):
+            values = self._on_reference_cell(unknowns[group], self._changes[number])
+            coefficients = stress.coefficients[group]
+            np.matmul(values, self._bracket[:, : basis.size].T, out=coefficients)
+            roots, factors = self._roots[number], self._top_factors(number)
+            if self._stresses_found:  # so there will be more, as in time steps
+                self._kept_factors[number] = factors
+            kernels().solve_stress(
+                self._sizes(len(roots)),
+                len(values),
+                roots,
+                factors,
+                values @ low_inside.T,
+                coefficients,
+                stress.squares[group],
+            )
+            inverse_det = self._changes[number][: len(values), :1]
+            stress.pressure_rows[group] = (
+                coefficients @ self._bracket[:, basis.size :] * inverse_det
+            )
+            coefficients *= np.sign(inverse_det)
+        self._stresses_found += 1
+        return stress
+
+    def _on_reference_cell(self, unknowns: Array, changes: Array) -> Array:
+        """The unknowns on which the reference B acts."""
+        basis = self.basis
+        changes = changes[: len(unknowns)]
+        values = unknowns * changes[:, :1]
+        shears = changes[:, 1:].reshape(-1, basis.sides, basis.dim - 1, 1)
+        normal = values[:, basis.normal[:, None, : basis.tangential_moments]]
+        values[:, basis.tangential] = unknowns[:, basis.tangential] + shears * normal
+        return values
+
+    def _sizes(self, batches: int) -> Array:
+        """The fields of `struct sizes` in native/viscous.c."""
+        basis = self.basis
+        top = self._top.shape
+        sizes = batches, self._kinds, basis.pressures, *top, basis.size, basis.tangential.size
+        return np.array([*sizes, basis.sides * (basis.dim - 1) + 1], dtype=np.int64)
+
+    def _square_roots(self, axes: Axes, mass: Array) -> Array:
+        """E and F with E^T E = M and F^T F = M^-1 for constant stresses, in SIMD batches."""
+        batches = len(mass) // CELL_LANES
+        roots = np.empty((batches, 2, self._kinds**2, CELL_LANES))
+        kernels().square_roots(
+            self._sizes(batches), mass, axes.to_reference, axes.from_reference, roots
+        )
+        return roots
+
+    def _top_factors(self, group: int) -> Array:
+        """The Cholesky factors of M's top block, in SIMD batches."""
+        if group in self._kept_factors:
+            return self._kept_factors[group]
+        roots = self._roots[group]
+        factors = np.empty((len(roots), packed_size(len(self._top)), CELL_LANES))
+        gram = self._top @ self._top.T
+        kernels().factorise_top(
+            self._sizes(len(roots)), self._top_kinds, self._top, gram, roots, factors
+        )
+        return factors
+
+
+def _reference_bracket(forms: StressForms, basis: Basis) -> tuple[Array, Array]:
+    """The cell's and the facets' integrals in B on the reference cell: (stresses, load size)."""
+    axes = Axes(basis, np.eye(basis.dim)[:, :, None])
+    functions = axes.from_reference[0, basis.stress_kind, :, None] * basis.stress_scalar[:, None]
+    functions = functions.reshape(len(functions), -1)
+    inside, on_facets = forms.bracket(basis.simplex.nodes, axes)
+    return functions @ inside[0], functions @ on_facets[0]
+
+
+def _change_of_unknowns(basis: Basis, geometry: Map) -> Array:
+    """For each cell 1 / det J; then how far the pulled-back normals lean along the edges."""
+    simplex, inverse = basis.simplex, geometry.inverse[..., 0]
+    normals = np.tensordot(simplex.normals, inverse, 1)  # (sides, dim, cells)
+    pulled_back = np.einsum("ikc,fkc->fic", inverse, normals)
+    lean = simplex.cotangents @ pulled_back / np.sum(normals**2, axis=1, keepdims=True)
+    return np.vstack([1 / geometry.det.T, *lean]).T.copy()

@@ -1,0 +1,83 @@
+"""An estimate of the error of grad u that needs no solve: the norm of sigma / mu - grad u.
+
+The method's stress is the velocity's gradient plus a lifting of the velocity's tangential jumps, so
+the difference measures those jumps. It does not see the pressure. It is no guaranteed bound.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamhhj.discretisation.basis import Array, legendre
+from streamhhj.parallel import total
+from streamhhj.problem.conditions import Kind
+from streamhhj.progress import log
+from streamhhj.solution import norms
+from streamhhj.solution.fields import Fields
+
+LARGE = 0.2  # an estimate above this draws a warning
+JUMP = 0.1  # of the largest given speed: a larger difference at a vertex is a jump
+ROUND_OFF = 1e-11  # of the pressure over the viscosity: a smaller gradient is noise
+
+
+class Estimate:
+    """The estimate for a flow's fields. All methods are collective.
+
+    Attributes:
+        by_cell: Each cell's share. Their squares sum to the square of `relative`.
+        relative: The estimated L2 error of grad u, over the L2 norm of grad u.
+    """
+
+    def __init__(self, fields: Fields) -> None:
+        self._fields, self._cells = fields, fields.cells
+        self._errors, self._gradients = norms.gradient_squares(fields).T
+        self._least = self._least_gradient()
+        errors, gradients = total(self._cells.comm, [self._errors.sum(), self._gradients.sum()])
+        scale = max(gradients, self._least) or 1.0
+        self.by_cell: Array = np.sqrt(self._errors / scale)
+        self.relative = float(np.sqrt(errors / scale))
+
+    def warn_if_large(self) -> None:
+        """Say where the mesh is too coarse. Cells at a jump of the given velocity do not count."""
+        if self.relative <= LARGE / 2:
+            return
+        cells, counted = self._cells, ~self._at_jumps()
+        sums = [self._errors[counted].sum(), self._gradients[counted].sum()]
+        errors, gradients = total(cells.comm, sums)
+        if errors <= LARGE**2 * max(gradients, self._least):
+            return
+        _, place = cells.largest(self._errors * counted)
+        degree = self._fields.basis.degree
+        log.warning(
+            f"The mesh is too coarse for degree {degree}: the error of grad u is estimated at "
+            f"{100 * self.relative:.0f} %, and is largest near {place}. Refine the mesh there, or "
+            "raise the degree. The field `error_estimate` shows each cell's share."
+        )
+
+    def _least_gradient(self) -> float:
+        """The squared norm of grad u below which a flow is uniform, or at rest, to round-off."""
+        model, state, cells = self._fields.model, self._fields.state, self._cells
+        flux_loads = state.load[:, model.basis.normal[:, 0]]
+        pushes = cells.facet_halo.accumulate(cells.facets, flux_loads) + state.boundary.load[:, 0]
+        pressure, _ = model.space.forest.integrate(pushes)
+        speeds = state.facets[cells.facets, 0] / cells.side_areas
+        squares = (ROUND_OFF * pressure / model.viscosity) ** 2
+        squares += (model.tolerance**0.5 * speeds / cells.diameter) ** 2 @ np.ones(cells.dim + 1)
+        return float(total(cells.comm, cells.volumes @ squares))
+
+    def _at_jumps(self) -> NDArray[np.bool_]:
+        """The cells at a vertex where the given velocity jumps, so that no mesh resolves it."""
+        model, cells, dim = self._fields.model, self._cells, self._cells.dim
+        slots = np.flatnonzero(model.space.kinds[cells.facets.ravel()] == Kind.FIXED)
+        moving, expansion = self._fields.state.boundary.expansion_on(slots)
+        corner_values = np.zeros((len(slots), dim, dim))  # (facets, vertices, components)
+        if len(moving):
+            table = legendre(model.basis.degree + 2, np.eye(dim)[:, 1:])[0]
+            corner_values[moving] = (expansion @ table).transpose(1, 2, 0)
+
+        vertices, halo = cells.facet_vertices[cells.facets.ravel()[slots]], cells.vertex_halo
+        counts = halo.accumulate(vertices).clip(1)
+        means = halo.accumulate(vertices, corner_values) / counts[:, None]
+        deviations = np.linalg.norm(corner_values - means[vertices], axis=2)
+        fastest = max(cells.comm.allgather(abs(corner_values).max(initial=0)))
+        jumps = halo.accumulate(vertices[deviations > JUMP / 2 * fastest]) > 0
+        return jumps[cells.vertices].any(axis=1)

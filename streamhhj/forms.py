@@ -232,6 +232,7 @@ def convection(
     velocity_boundaries: Iterable[tuple[Measure, Expr]] = (),
     open_boundaries: Iterable[Measure] = (),
     pressure_boundaries: Iterable[Measure] = (),
+    backflow_limit: Expr | float | None = None,
     dx: Measure = ufl.dx,
     dS: Measure = ufl.dS,
 ) -> Form:
@@ -241,7 +242,8 @@ def convection(
     given value on `velocity_boundaries`, pairs (measure, value), and u / 2 on `open_boundaries`,
     which keeps backflow from bringing in energy, and makes their pressure a total pressure where
     fluid enters. On `pressure_boundaries` it is the normal part of u: fluid enters with no
-    tangential momentum, and their pressure is the static one. Walls have w.n = 0 and need no term.
+    tangential momentum, and their pressure is the static one. With a `backflow_limit`, the kinetic
+    energy of entering faster than that is taken from it. Walls have w.n = 0 and need no term.
 
     If w is divergence-free with a continuous normal component, the given values are zero, and there
     are no `pressure_boundaries`, then convection(w, u, u) >= 0 for every u. Given values make the
@@ -257,4 +259,6 @@ def convection(
         form += inflow * dot(u / 2, v) * ds
     for ds in pressure_boundaries:
         form += inflow * dot(_tangential(u, n), v) * ds
+        if backflow_limit is not None:
+            form -= ufl.max_value(inflow**2 - backflow_limit**2, 0) / 2 * dot(n, v) * ds
     return form

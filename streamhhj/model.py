@@ -167,6 +167,7 @@ class Model:
     tolerance: float
     stopwatch: Stopwatch
     terms: Terms | None = None
+    in_time: bool = False
 
     @property
     def space(self) -> StreamSpace:

@@ -7,6 +7,7 @@ cells is. Their lengths are in units of `Cells.length`.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from streamhhj import forms
+from streamhhj.discretisation import backflow
 from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.boundaries import Boundary
 from streamhhj.discretisation.boundary_data import BoundaryValues
@@ -24,6 +26,7 @@ from streamhhj.discretisation.neighbours import Neighbours
 from streamhhj.discretisation.operands import Operands
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.problem.conditions import FlowRate, Pressure, TotalPressure, Velocity
+from streamhhj.progress import log
 
 FACETS_AT_ONCE = 256  # whose Jacobians are held together
 
@@ -34,6 +37,7 @@ class _Forms:
     Attributes:
         velocity: The coefficient for u.
         given: The coefficient for a boundary's velocity.
+        limit: The coefficient for an opening's `backflow` limit.
     """
 
     def __init__(self, cells: Cells, basis: Basis, curved: bool, given_degree: int) -> None:
@@ -42,11 +46,12 @@ class _Forms:
         space = operands.space(basis.degree - 1, cells.dim)
         self.velocity = ufl.Coefficient(space)
         self.given = ufl.Coefficient(operands.space(given_degree, cells.dim))
+        self.limit = ufl.Coefficient(operands.space(0, 1))
         u, v = operands.velocity(self.velocity), operands.velocity(ufl.TestFunction(space))
         dx = operands.measure("dx", inertia_degree(cells, basis, curved))
         ds, dS = (operands.measure(name, 3 * basis.degree - 3) for name in ("ds", "dS"))
 
-        def on_boundary(**boundaries: list) -> ufl.Form:
+        def on_boundary(**boundaries: Any) -> ufl.Form:
             form = forms.convection(u, u, v, **boundaries)
             return ufl.Form(form.integrals_by_type("exterior_facet"))
 
@@ -54,7 +59,7 @@ class _Forms:
         self._convection = {
             "inside": forms.convection(u, u, v, dx=dx, dS=dS),
             "velocity": on_boundary(velocity_boundaries=[(ds, self.given)]),
-            "pressure": on_boundary(pressure_boundaries=[ds]),
+            "pressure": on_boundary(pressure_boundaries=[ds], backflow_limit=self.limit[0]),
             "total pressure": on_boundary(open_boundaries=[ds]),
         }
 
@@ -96,9 +101,14 @@ class _Opening:
 
 
 class Convection:
-    """c(u; v) for unit density, on the cells of a space. All methods are collective."""
+    """c(u; v) for unit density, on the cells of a space. All methods are collective.
 
-    def __init__(self, space: StreamSpace, boundaries: list[Boundary]) -> None:
+    With `limit_backflow`, `Pressure` boundaries have the limit of `backflow`.
+    """
+
+    def __init__(
+        self, space: StreamSpace, boundaries: list[Boundary], limit_backflow: bool = False
+    ) -> None:
         self.cells, self.basis = cells, basis = space.cells, space.basis
         self.neighbours = Neighbours(cells)
         self._given_degree = basis.degree + 2
@@ -113,6 +123,10 @@ class Convection:
             if term is not None
         ]
         self._scale = cells.length ** (2 - 2 * cells.dim)
+        self._speed_unit = cells.length ** (1 - cells.dim)
+        self._limited = list(filter(backflow.is_static, boundaries)) if limit_backflow else []
+        self._limits = np.full(cells.facets.size, backflow.NO_LIMIT)
+        self._warned = False
 
     def _part(self, curved: bool, is_curved: NDArray[np.bool_]) -> _Part:
         cells = self.cells
@@ -147,6 +161,8 @@ class Convection:
     def load(self, unknowns: Array, values: BoundaryValues) -> Array:
         """c(u; v) for (cells, size) unknowns: (cells, load size)."""
         polynomials = self.neighbours.halo.extended(self._polynomials(unknowns))
+        if self._limited:
+            self._limit_backflow(unknowns)
         moments = np.zeros((self.cells.count, polynomials.shape[1]))
         for part in self._parts:
             kernels = part.forms.residuals
@@ -186,6 +202,17 @@ class Convection:
         across = np.where(self.neighbours.cells < 0, -1, halo.numbers[self.neighbours.cells])
         return blocks, np.column_stack([halo.numbers[: cells.count], across])
 
+    def _limit_backflow(self, unknowns: Array) -> None:
+        """Set the limits for this flow, and warn the first time that they act."""
+        self._limits, exceeded = backflow.speed_limits(self.cells, self._limited, unknowns)
+        if exceeded and not self._warned:
+            self._warned = True
+            log.warning(
+                f"A jet enters through boundary '{exceeded[0].name}'. To keep it bounded, the "
+                "pressure in it falls below the given value. Move the boundary to where the flow "
+                "is calmer, or make it a `total_pressure`."
+            )
+
     def _add_own_terms(
         self,
         part: _Part,
@@ -205,6 +232,9 @@ class Convection:
             coefficients = {part.forms.velocity: polynomials[members]}
             if opening.term == "velocity":
                 coefficients[part.forms.given] = self._given(opening, values)[rows]
+            if opening.term == "pressure":
+                limits = self._limits[members * self.basis.sides + sides, None]
+                coefficients[part.forms.limit] = limits / self._speed_unit
             tensors = kernels[opening.term].on_sides(sides, part.nodes[members], coefficients)
             np.add.at(sums, members, transform(tensors))
 
@@ -217,8 +247,7 @@ class Convection:
         for side, extension in enumerate(extensions):
             rows = opening.sides == side
             extended[rows] = (expansions[:, rows] @ extension).swapaxes(0, 1)
-        speed_unit = cells.length ** (1 - cells.dim)
-        return extended.reshape(-1, cells.dim * extensions.shape[2]) / speed_unit
+        return extended.reshape(-1, cells.dim * extensions.shape[2]) / self._speed_unit
 
     def _polynomials(self, unknowns: Array) -> Array:
         """The coefficient `velocity` of (cells, size) unknowns."""

@@ -70,7 +70,9 @@ class Evolution:
         self._plan(0.0, 0)
         with stopwatch.stage("assemble"):
             self._force = ForceLoad(setup.cells, setup.basis, statement.force)
-            self._convection = Convection(self._model.space, self._model.boundaries)
+            self._convection = Convection(
+                self._model.space, self._model.boundaries, limit_backflow=True
+            )
 
     def __iter__(self) -> Iterator[Flow]:
         while self.index < self.steps:

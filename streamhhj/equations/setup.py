@@ -98,6 +98,7 @@ class Setup:
             tolerance=statement.solver.tolerance / (100 if rate else 1),
             stopwatch=stopwatch,
             terms=terms,
+            in_time=rate > 0,
         )
         return model, data
 

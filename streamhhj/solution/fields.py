@@ -9,6 +9,7 @@ import functools
 
 import numpy as np
 
+from streamhhj.discretisation import backflow
 from streamhhj.discretisation.basis import Array, legendre, quadrature
 from streamhhj.discretisation.cells import Chunk
 from streamhhj.discretisation.stress_forms import Stress
@@ -39,6 +40,12 @@ class Fields:
         """For unit viscosity."""
         with self.model.stopwatch.stage("pressure"):
             return self.model.system.viscous.stress(self.state.unknowns)
+
+    @functools.cached_property
+    def backflow_limits(self) -> Array:
+        """The limit on the entering speed, for each side of each cell."""
+        openings = self.model.boundaries if self.model.in_time else []
+        return backflow.speed_limits(self.cells, openings, self.state.unknowns)[0]
 
     @functools.cached_property
     def reaction(self) -> Array:

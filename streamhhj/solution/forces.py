@@ -112,6 +112,9 @@ def _backflow_traction(fields: Fields, surface: Surface, kinds: NDArray, outflow
             is_total = np.isin(surface.slots[rows], fields.model.total_pressure_slots)
             damped = np.where(is_total[:, None], velocity / 2, tangential)
             traction[:, rows] = density * np.minimum(outflow[rows], 0) * damped
+        limits = fields.backflow_limits[surface.slots, None]
+        excess = np.maximum(np.minimum(outflow, 0) ** 2 - limits**2, 0)
+        traction += density / 2 * excess * surface.normal
     return traction
 
 

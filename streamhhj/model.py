@@ -75,10 +75,13 @@ class System:
 
         self.pressure_rows: Array | None = None
         for members, blocks in mass.blocks():
-            self._add(members, blocks, blocks[:, len(basis.in_cell_unknowns) :])
+            self.matrices.add(members, basis.in_cell_unknowns, blocks)
+            self._add_pressure_rows(members, blocks[:, len(basis.in_cell_unknowns) :])
         self._drag = mass.means
         if terms is not None:
-            self._add(np.arange(cells.count), terms.positive, terms.pressure_rows)
+            for part in terms.blocks:
+                self.matrices.add(part.members, part.unknowns, part.positive)
+            self._add_pressure_rows(np.arange(cells.count), terms.pressure_rows)
             self._drag = self._drag + terms.drag
 
         if slipping := [b for b in boundaries if b.condition.kind == Kind.SLIP]:
@@ -88,13 +91,12 @@ class System:
 
         self.matrices.condense()
         self.operator: AnyMatrices = self.matrices
-        if terms is not None and terms.remainder is not None:
-            self.operator = FullMatrices(self.matrices, terms.remainder)
+        if terms is not None and not terms.is_positive:
+            self.operator = FullMatrices(self.matrices, terms.blocks)
 
-    def _add(self, members: Indices, matrices: Array, pressure_rows: Array) -> None:
-        """Add a term that acts on the unknowns in the cell."""
+    def _add_pressure_rows(self, members: Indices, pressure_rows: Array) -> None:
+        """Add those of a term that acts on the unknowns in the cell."""
         cells, basis = self.space.cells, self.space.basis
-        self.matrices.add(members, basis.in_cell_unknowns, matrices)
         if self.pressure_rows is None:
             self.pressure_rows = np.zeros((cells.count, basis.pressures - 1, basis.size))
         rows = np.ix_(members, np.arange(basis.pressures - 1), basis.in_cell_unknowns)

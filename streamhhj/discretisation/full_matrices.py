@@ -4,20 +4,21 @@ import numpy as np
 
 from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.matrices import CellMatrices, assemble, on_cells
+from streamhhj.discretisation.terms import Blocks
 
 
 class FullMatrices:
-    """The `symmetric` matrices, which are condensed, plus a `remainder`.
+    """The `symmetric` matrices, which are condensed, plus the remainders of the `blocks`.
 
-    `remainder` is (cells, n, n) on the n unknowns that have values in the cell. The methods mean
-    what those of `CellMatrices` do.
+    The methods mean what those of `CellMatrices` do.
     """
 
-    def __init__(self, symmetric: CellMatrices, remainder: Array) -> None:
+    def __init__(self, symmetric: CellMatrices, blocks: list[Blocks]) -> None:
         self.cells, self.basis = symmetric.cells, symmetric.basis
-        bubbles, in_cell = self.basis.bubbles, self.basis.in_cell_unknowns
+        bubbles = self.basis.bubbles
         matrices = symmetric.uncondensed()
-        matrices[:, in_cell[:, None], in_cell] += remainder
+        for part in blocks:
+            matrices[np.ix_(part.members, part.unknowns, part.unknowns)] += part.remainder
         self._bubble_rows = matrices[:, :bubbles].copy()
         self._inverse = np.linalg.inv(matrices[:, :bubbles, :bubbles])
         self._to_facets = matrices[:, bubbles:, :bubbles].copy()

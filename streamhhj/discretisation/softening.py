@@ -61,7 +61,7 @@ class Softening:
 
     def next_stresses(self, unknowns: Array, stresses: list[Array] | None) -> list[Array]:
         """t_new, from the (cells, size) solution for the load of t_old; None stands for zero."""
-        following = []
+        following: list[Array] = []
         for number, modes in enumerate(self._modes):
             strain = modes.strains[:, :, : self.basis.size] @ unknowns[modes.members, :, None]
             lagged = 0 if stresses is None else modes.shares * stresses[number]
@@ -95,7 +95,9 @@ def sealed_facets(space: StreamSpace, prescribed: Array) -> NDArray[np.bool_]:
     along = abs(unknowns[..., basis.normal_moments :]).max(axis=2) / cells.length**cells.dim
     along *= cells.side_areas ** (1 / (cells.dim - 1))
     fastest = total(cells.comm, max(across.max(initial=0), along.max(initial=0)), MPI.MAX)
-    crossed = cells.facet_halo.accumulate(cells.facets[across > 1e-3 * fastest]) > 0
+    # The speed across a cell that takes the energy which a cell just short of thin has at most.
+    negligible = fastest * np.minimum((THIN / cells.aspect_ratios) ** 1.5, 1e-3)
+    crossed = cells.facet_halo.accumulate(cells.facets[across > negligible[:, None]]) > 0
     return ~space.passable & ~crossed
 
 

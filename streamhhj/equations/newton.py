@@ -12,12 +12,14 @@ from petsc4py import PETSc
 from scipy import sparse as sp
 
 from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.boundary_data import BoundaryValues
 from streamhhj.discretisation.convection import Convection
 from streamhhj.discretisation.matrices import average
 from streamhhj.errors import ConvergenceError
 from streamhhj.model import Model, State
 from streamhhj.parallel import total
 from streamhhj.progress import log
+from streamhhj.solution.fields import Fields
 from streamhhj.solver import factorisation, sparse
 from streamhhj.solver.direct import kernel_shift
 
@@ -34,8 +36,11 @@ DEFAULTS = {
 }
 
 
-def solve_steady(model: Model, stokes: State, load: Array) -> State:
-    """The flow with convection, from the Stokes flow for the same (cells, load size) load."""
+def solve_steady(
+    model: Model, load: Array, boundary: BoundaryValues, initial: Fields | None
+) -> State:
+    """The flow with convection for a (cells, load size) load."""
+    stokes = model.solve(load, boundary)
     newton = _Newton(model, stokes)
     try:
         state = _continue(newton)

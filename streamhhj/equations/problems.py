@@ -7,6 +7,7 @@ from streamhhj.discretisation.loads import ForceLoad
 from streamhhj.equations.evolution import Evolution
 from streamhhj.equations.newton import solve_steady
 from streamhhj.equations.setup import Setup, Statement
+from streamhhj.errors import InputError
 from streamhhj.flow import Flow
 from streamhhj.mesh import Domain, as_domain
 from streamhhj.problem.conditions import Condition
@@ -83,8 +84,13 @@ class Stokes:
         for name, point in probes.items():
             locate(cells, point, name)
 
-    def solve(self) -> Flow:
-        """The steady flow. Raises `ConvergenceError` rather than return an inaccurate one."""
+    def solve(self, initial: Flow | None = None) -> Flow:
+        """The steady flow. Raises `ConvergenceError` rather than return an inaccurate one.
+
+        Newton's method, where it is needed, starts from the flow `initial` if one is given.
+        """
+        if initial is not None and not isinstance(initial, Flow):
+            raise InputError(f"`initial` is a {type(initial).__name__}. Give an earlier Flow.")
         if self._has_run:
             self.stopwatch = Stopwatch()
         self._has_run = True
@@ -95,12 +101,14 @@ class Stokes:
             load = ForceLoad(model.cells, model.basis, statement.force).at(0.0)
             if model.terms is not None:
                 load = load + model.terms.load()
-            solver = model.system.solver
-        log.info(f"Solving for {model.space.unknowns:,} unknowns ({solver.name})")
+            if not self._convected:
+                _ = model.system.solver
+        log.info(f"Solving for {model.space.unknowns:,} unknowns ({model.system.name})")
         with self.stopwatch.stage("solve"):
-            state = model.solve(load, boundary)
             if self._convected:
-                state = solve_steady(model, state, load)
+                state = solve_steady(model, load, boundary, initial and initial.fields)
+            else:
+                state = model.solve(load, boundary)
             flow = Flow(model, state)
             _ = flow.velocity
         flow.estimate.warn_if_large()

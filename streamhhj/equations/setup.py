@@ -74,9 +74,8 @@ class Setup:
     ) -> tuple[Model, BoundaryData]:
         """The linear problem and its boundary data. `rate` is a time step's mass coefficient."""
         cells, basis, comm = self.cells, self.basis, self.cells.comm
-        size = cells.dim, basis.degree, cells.global_count
-        name = capacity.choose(statement.solver.name, *size, repeated=rate > 0)
-        capacity.check(comm, "newton" if statement.convected and not rate else name, *size)
+        is_nonlinear = statement.convected and not rate
+        name = capacity.plan(cells, basis.degree, statement.solver.name, rate > 0, is_nonlinear)
         with stopwatch.stage("compile"):
             on_root(comm, lambda: bool(kernels()))
             with together(comm):

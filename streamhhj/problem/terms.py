@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.check_arities import ArityChecker, ArityMismatch
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from streamhhj.errors import InputError
@@ -58,9 +59,11 @@ def _fault(integral: ufl.Integral, u: ufl.Argument, v: ufl.Argument) -> str | No
         return "it is on another mesh. Define its data and its measure on the domain's `mesh`."
     if not {v} <= set(extract_arguments(integrand)) <= {u, v}:
         return "it must have the test function v as a factor, and no other argument but u."
-    forbidden = _GRADIENTS if kind == "cell" else _GRADIENTS + _DIVERGENCES
     for node in unique_pre_traversal(integrand):
-        if isinstance(node, forbidden) and v in extract_arguments(node):
+        is_derivative = isinstance(node, _GRADIENTS + _DIVERGENCES)
+        if kind != "cell" and is_derivative and extract_arguments(node):
+            return "on the boundary, u and v have values but no derivatives. Leave those out."
+        if isinstance(node, _GRADIENTS) and v in extract_arguments(node):
             return (
                 "it has a gradient of v, which would miss v's jumps between cells. Integrate by "
                 "parts: for inner(T, grad(v)) write -dot(div(T), v)."
@@ -84,7 +87,7 @@ def _is_affine(integrand: ufl.core.expr.Expr, u: ufl.Argument, v: ufl.Argument) 
             return max(first, second, key=len)
 
     try:
-        ufl.corealg.map_dag.map_expr_dag(Checker((v, u)), expand_derivatives(integrand))
+        map_expr_dag(Checker((v, u)), expand_derivatives(integrand))
     except ArityMismatch:
         return False
     return True

@@ -24,16 +24,16 @@ class Fields:
         self.model, self.state = model, state
         self.cells, self.basis = model.cells, model.basis
         # Now, because the user may change the terms' coefficients before a force is asked for.
-        self._term_traction = None
-        if model.terms is not None and model.terms.acts_on_boundary:
-            whole = Surface(self.cells, self.basis, model.selector.slots)
-            self._term_traction = model.terms.traction(whole, state.unknowns)
+        terms = [] if model.terms is None else model.terms.on_boundary
+        self._term_tractions = [(t.surface.slots, t.traction(state.facets)) for t in terms]
 
     def term_traction(self, surface: Surface) -> Array:
         """The t with which the user's `ds` terms are <t, v>: (dim, facets, points)."""
-        if self._term_traction is None:
-            return np.zeros_like(surface.normal)
-        return self._term_traction[:, np.searchsorted(self.model.selector.slots, surface.slots)]
+        traction = np.zeros_like(surface.normal)
+        for slots, values in self._term_tractions:
+            _, here, there = np.intersect1d(surface.slots, slots, return_indices=True)
+            traction[:, here] += values[:, there]
+        return traction
 
     @functools.cached_property
     def stress(self) -> Stress:

@@ -5,9 +5,18 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from streamhhj.discretisation.basis import reference_basis
+from streamhhj.discretisation.cells import Cells
 from streamhhj.errors import InputError
 from streamhhj.memory import memory_limit
 from streamhhj.parallel import together
+
+
+def plan(cells: Cells, degree: int, name: str, repeated: bool, nonlinear: bool) -> str:
+    """The solver for a problem, by `choose`, unless `check` refuses it. Collective."""
+    size = cells.dim, degree, cells.global_count
+    name = choose(name, *size, repeated)
+    check(cells.comm, "newton" if nonlinear else name, *size)
+    return name
 
 
 def choose(name: str, dim: int, degree: int, cells: int, repeated: bool) -> str:

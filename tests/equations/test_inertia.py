@@ -218,7 +218,7 @@ def test_bad_checkpoints_are_refused(path):
         "cut off": whole[:100],
         "damaged": whole[:-9] + b"\x01" * 9,
         "not a streamhhj checkpoint": b"[mesh]",
-        "later streamhhj": whole.replace(b'"format": 1', b'"format": 2'),
+        "later streamhhj": re.sub(rb'"format": \d', b'"format": 9', whole),
     }
     for message, content in faults.items():
         COMM.barrier()

@@ -105,8 +105,19 @@ def test_boundary_terms_are_in_the_pressure_and_the_forces():
     assert flow.force("right") == pytest.approx([10, 0], abs=1e-9)
 
 
+def test_a_traction_shears_the_fluid():
+    domain = box([2, 1], [4, 2])
+    ds = side_measure(domain.mesh, side(1, 1))
+    boundaries = {("left", "right"): Pressure(), "bottom": Wall(), "top": Slip()}
+    flow = Stokes(
+        domain, viscosity=2, boundaries=boundaries, terms=lambda u, v: -6 * v[0] * ds
+    ).solve()
+    assert flow.errors(["3*y", 0])["velocity_h1"] < 1e-10
+    assert flow.force("top")[0] == pytest.approx(-12)
+
+
 def test_friction_on_a_slip_wall_is_in_its_force():
-    domain = box([2, 1], [16, 8])
+    domain = box([2, 1], [4, 2])
     ds = side_measure(domain.mesh, side(1, 0))
     flow = Stokes(
         domain,
@@ -114,8 +125,8 @@ def test_friction_on_a_slip_wall_is_in_its_force():
         boundaries={"left": Pressure(2), "right": Pressure(), ("bottom", "top"): Slip()},
         terms=lambda u, v: 4 * ufl.dot(u, v) * ds,
     ).solve()
-    assert flow.force("bottom")[0] == pytest.approx(2, rel=1e-6)
-    assert flow.flux("right") == pytest.approx(1 / 4 + 1 / 3, rel=1e-3)
+    assert flow.force("bottom")[0] == pytest.approx(2, rel=1e-10)
+    assert flow.flux("right") == pytest.approx(1 / 4 + 1 / 3, rel=1e-10)
 
 
 @pytest.mark.parallel

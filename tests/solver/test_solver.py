@@ -121,9 +121,16 @@ def test_blocks_show_and_yield_to_options(capfd):
     options = {"ksp_view": True, "smoother_ksp_max_it": 5, "gauge_pc_type": "jacobi"}
     options["auxiliary_mg_levels_ksp_max_it"] = 7
     solver = Solver("iterative", petsc=options)
-    Stokes(box([1, 1, 1], [8, 8, 8]), viscosity=1, degree=2, force=SWIRL[3], solver=solver).solve()
+    problem = Stokes(
+        box([1, 1, 1], [8, 8, 8]), viscosity=1, degree=2, force=SWIRL[3], solver=solver
+    )
+    flow = problem.solve()
     PETSc.Viewer.STDOUT().flush()
     view = capfd.readouterr().out
+    assert "gauge_" not in view  # the velocity needs none
+    _ = flow.stream_function
+    PETSc.Viewer.STDOUT().flush()
+    view += capfd.readouterr().out
     blocks = dict(
         part.split(")", 1) for part in reversed(view.split("KSP Object: (streamhhj_")[1:])
     )

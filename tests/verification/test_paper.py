@@ -110,7 +110,8 @@ def test_every_kind_of_data_gives_one_flow():
     function.interpolate(lambda x: (x[1] ** 2, 2 + 0 * x[0]))
     two = dolfinx.fem.Constant(domain.mesh, 2.0)
     problem = Stokes(domain, viscosity=1, force=["y^2", 2])
-    expected, system = problem.solve().velocity, problem._system
+    first = problem.solve()
+    expected, system = first.velocity, first.fields.model.system
     for force in (
         function,
         ufl.as_vector([x[1] ** 2, two]),
@@ -121,6 +122,6 @@ def test_every_kind_of_data_gives_one_flow():
         assert difference(problem.solve().velocity, expected) < 1e-12
     problem.viscosity = 4
     assert largest(4 * problem.solve().velocity.x.array - expected.x.array) < 1e-14
-    assert problem._system is system
+    assert problem.solve().fields.model.system is system
     problem.drag = 100
     assert largest(problem.solve().velocity.x.array) < 0.9 * largest(expected.x.array) / 4

@@ -131,7 +131,6 @@ class Field:
     def _take_callable(self, uniform: bool) -> None:
         """Set up for a function of the points, of the time, or of both."""
         self._arguments = arguments_of(self.value, self.name)
-        self.degree = getattr(self.value, "polynomial_degree", None)
         if uniform and self._arguments is Arguments.POINTS:
             self.value = of_time_if_possible(self.value)
             self._arguments = Arguments.POINTS_AND_TIME

@@ -236,6 +236,7 @@ class Flow:
                 "divergence": self.divergence,
                 "velocity_l2": self._velocity_norms[0],
                 "error_estimate": self.error_estimate,
+                "error_estimate_off_jumps": self.estimate.off_jumps,
                 "dissipation": dissipation,
                 "viscous_dissipation": viscous_dissipation,
                 "flux_correction": self._state.boundary.correction,

@@ -1,15 +1,15 @@
-"""Time streamhhj against NGSolve and Taylor-Hood, one after another, on the same meshes.
+"""Time streamhhj against NGSolve and Taylor-Hood, on the same meshes.
 
-Each finished run is merged into DIR/compare.json, so that parts may run at different times; the
-table (compare.md) and the plot (compare.png) show all that the file holds. The cores must be
-idle: NGSolve's threads and MPI's ranks spin, and one more process slows them many times over.
+The codes take turns: each round runs every case once, and a case's time is the least of its rounds.
+The results go to DIR/compare.json, with a table (compare.md) and a plot (compare.png). The cores
+must be idle: NGSolve's threads and MPI's ranks spin, and one more process slows them many times.
 
-    python scripts/benchmarks/compare.py                    # everything
-    python scripts/benchmarks/compare.py --part streamhhj   # ours again, beside the stored peers
-    python scripts/benchmarks/compare.py --part             # only the table and the plot
+    python scripts/benchmarks/compare.py                      # everything
+    python scripts/benchmarks/compare.py --dim 3 --degree 2   # a part
 """
 
 import argparse
+import itertools
 import json
 import os
 import platform
@@ -23,7 +23,7 @@ from pathlib import Path
 import comparison_report
 
 HERE = Path(__file__).resolve().parent
-FORMAT = 1
+FORMAT = 2
 NGSOLVE = "ngsolve==6.2.2608"
 PERTURB = 0.2
 PARTS = ("streamhhj", "ngsolve", "taylor-hood")
@@ -39,18 +39,20 @@ class Run:
     solver: str
 
 
+def same_method(dim, degree, n, solvers):
+    """Ours, and NGSolve with each of its solvers, on one discrete problem."""
+    peers = [Run("ngsolve", dim, degree, n, 1e-6, solver) for solver in solvers]
+    return [Run("streamhhj", dim, degree, n, 1e-6, "auto"), *peers]
+
+
 PLAN = [
-    # The same method in two codes. In 3D NGSolve's Cholesky is the slower; in 2D it is close.
-    *(Run("streamhhj", 3, k, n, 1e-6, "auto") for k in (2, 3, 4) for n in (4, 8, 16)),
-    *(Run("ngsolve", 3, k, n, 1e-6, "bddc") for k in (2, 3, 4) for n in (4, 8, 16)),
-    Run("streamhhj", 2, 4, 256, 1e-6, "auto"),
-    *(Run("ngsolve", 2, 4, 256, 1e-6, solver) for solver in ("bddc", "cholesky")),
-    # The time to a given error, at the viscosity that suits Taylor-Hood; and at one that does not.
-    *(Run("streamhhj", 3, 4, n, 1.0, "auto") for n in (8, 9)),
-    *(Run("streamhhj", 3, 5, n, 1.0, "auto") for n in (4, 5)),
-    *(Run("taylor-hood", 3, 2, n, 1.0, "minres") for n in (8, 16, 32)),
-    *(Run("taylor-hood", 3, 3, n, 1.0, "minres") for n in (8, 14, 22)),
-    Run("taylor-hood", 3, 2, 16, 1e-6, "minres"),
+    *same_method(3, 2, 16, ["bddc", "cholesky"]),
+    *same_method(3, 3, 16, ["bddc"]),
+    *same_method(3, 4, 16, ["bddc"]),
+    *same_method(2, 4, 256, ["bddc", "cholesky"]),
+    # The time to a given error with a cubic velocity in both, at a viscosity that suits Taylor-Hood.
+    *(Run("streamhhj", 3, 4, n, 1.0, "auto") for n in (4, 5, 6)),
+    *(Run("taylor-hood", 3, 3, n, 1.0, "minres") for n in (8, 12)),
 ]
 
 
@@ -104,16 +106,6 @@ def processor():
     return next(names, platform.machine())
 
 
-def load(path, machine):
-    """The stored runs by their settings. Times from two machines must not share a table."""
-    if not path.exists():
-        return {}
-    stored = json.loads(path.read_text())
-    if (stored.get("format"), stored.get("machine")) != (FORMAT, machine):
-        sys.exit(f"{path} is from another machine, core count or version. Give another -o DIR.")
-    return {Run(**record["run"]): record["result"] for record in stored["runs"]}
-
-
 def save(path, machine, results):
     runs = [{"run": asdict(run), "result": result} for run, result in results.items()]
     draft = path.with_suffix(".tmp")
@@ -127,12 +119,13 @@ def parse_arguments():
     )
     add = parser.add_argument
     add("-o", "--output", type=Path, default=Path("results/benchmarks"), metavar="DIR")
-    add("--part", nargs="*", choices=PARTS, default=PARTS, help="the codes to run")
+    add("--part", nargs="+", choices=PARTS, default=PARTS, help="the codes to run")
     add("--dim", type=int, nargs="+", help="only the runs in these dimensions")
     add("--degree", type=int, nargs="+", help="only the runs of these degrees")
     add("--n", type=int, nargs="+", help="these cells a side, in place of the planned ones")
+    add("--rounds", type=int, default=3, help="of which the least time counts (3)")
     add("--cores", type=int, default=2, help="ranks, and NGSolve's threads (2)")
-    add("--target", type=float, default=1.4e-7, help="the L2 velocity error to race to")
+    add("--target", type=float, default=1.5e-6, help="the L2 velocity error to race to")
     add("--ngsolve-python", type=Path, help="a Python with NGSolve (default: made in DIR)")
     return parser.parse_args()
 
@@ -150,7 +143,7 @@ def main():
     args.output.mkdir(parents=True, exist_ok=True)
     store = args.output / "compare.json"
     machine = f"{args.cores} cores of {processor()}"
-    results = load(store, machine)
+    results = {}
     if args.ngsolve_python is None and any(run.code == "ngsolve" for run in runs):
         args.ngsolve_python = ngsolve_environment(args.output / "ngsolve-environment")
 
@@ -159,13 +152,18 @@ def main():
 
     failed = []
     with tempfile.TemporaryDirectory() as scratch:
-        for number, run in enumerate(runs, start=1):
-            print(f"[{number}/{len(runs)}] {run}", file=sys.stderr, flush=True)
+        for round_, run in itertools.product(range(1, args.rounds + 1), runs):
+            if run in failed:
+                continue
             try:
-                results[run] = measure(run, args.cores, args.ngsolve_python, Path(scratch))
+                result = measure(run, args.cores, args.ngsolve_python, Path(scratch))
             except subprocess.CalledProcessError:
-                results.pop(run, None)  # an older figure must not stand in for it
+                results.pop(run, None)
                 failed.append(run)
+                continue
+            print(f"round {round_}: {run}: {result['seconds']:.2f} s", file=sys.stderr, flush=True)
+            times = [*results.get(run, {}).get("rounds", []), result["seconds"]]
+            results[run] = result | {"seconds": min(times), "rounds": times}
             save(store, machine, results)
 
     if results:

@@ -36,23 +36,29 @@ def all_runs(results):
 
 
 def against_ngsolve(results):
-    """Each of our runs beside NGSolve's faster solver on the same discrete problem."""
+    """Each of our runs beside each of NGSolve's solvers on the same discrete problem."""
 
     def problem(run):
         return run.dim, run.degree, run.n, run.viscosity
 
     rows = []
     for run in sorted((run for run in results if run.code == "streamhhj"), key=astuple):
-        peer = fastest(
-            results, lambda p, run=run: (p.code, problem(p)) == ("ngsolve", problem(run))
-        )
-        if peer is not None:
+        for peer in (p for p in results if (p.code, problem(p)) == ("ngsolve", problem(run))):
             ours, theirs = results[run], results[peer]
             seconds = [f"{r['seconds']:.2f}" for r in (ours, theirs)]
             memory = [f"{r['peak_memory_mb']:.0f}" for r in (ours, theirs)]
             speedup = f"{theirs['seconds'] / ours['seconds']:.1f}"
-            rows.append([run.dim, run.degree, run.n, *seconds, speedup, *memory])
-    header = ["dim", "k", "n", "streamhhj, s", "NGSolve, s", "speed-up", "streamhhj, MB"]
+            rows.append([run.dim, run.degree, run.n, peer.solver, *seconds, speedup, *memory])
+    header = [
+        "dim",
+        "k",
+        "n",
+        "its solver",
+        "streamhhj, s",
+        "NGSolve, s",
+        "speed-up",
+        "streamhhj, MB",
+    ]
     return markdown([*header, "NGSolve, MB"], rows)
 
 
@@ -73,7 +79,7 @@ def race(results, target):
 
 def tables(results, machine, target):
     return (
-        f"Seconds of assembly and solve on {machine}, without compilation.\n\n"
+        f"Seconds of assembly and solve on {machine}, without compilation: the least of the rounds.\n\n"
         f"## The same method in NGSolve\n\n{against_ngsolve(results)}\n"
         f"## Time to an L2 velocity error of {target:g} in 3D\n\n{race(results, target)}\n"
         f"## All runs\n\n{all_runs(results)}"

@@ -24,7 +24,7 @@ def report(summary: Mapping[str, Any], directory: Path, files: Sequence[str], in
         f"residual {solver['residual']:.1e}",
         "velocity": f"L2 norm {summary['velocity_l2']:.6g}, divergence {summary['divergence']:.1e}"
         f", dissipation {summary['viscous_dissipation']:.6g}",
-        "accuracy": f"the error of grad u is estimated at {100 * summary['error_estimate']:.2g} %",
+        "accuracy": _accuracy(summary["error_estimate"], summary["error_estimate_off_jumps"]),
         "Reynolds": _reynolds(summary["reynolds"], inertia),
         "errors": ", ".join(
             f"{name} {_figure(error)}" for name, error in (summary.get("errors") or {}).items()
@@ -56,6 +56,17 @@ def _reynolds(reynolds: Mapping[str, float], inertia: bool) -> str:
 
 def _walls(summary: Mapping[str, Any]) -> dict[str, Any]:
     return {name: each for name, each in summary["boundaries"].items() if "mean_shear" in each}
+
+
+def _accuracy(estimate: float, off_jumps: float) -> str:
+    text = f"the error of grad u is estimated at {_percent(estimate)}"
+    if off_jumps < 0.9 * estimate:
+        text += f", and at {_percent(off_jumps)} away from the jumps of the given velocity"
+    return text
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g} %" if share < 0.995 else f"{100 * share:.0f} %"
 
 
 def _table(title: str, entries: Mapping[str, Any] | None, keys: tuple[str, ...]) -> str:

@@ -4,6 +4,8 @@ The method's stress is the velocity's gradient plus a lifting of the velocity's 
 the difference measures those jumps. It does not see the pressure. It is no guaranteed bound.
 """
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -36,20 +38,23 @@ class Estimate:
         self.by_cell: Array = np.sqrt(self._errors / scale)
         self.relative = float(np.sqrt(errors / scale))
 
-    def warn_if_large(self) -> None:
-        """Say where the mesh is too coarse. Cells at a jump of the given velocity do not count."""
-        if self.relative <= LARGE / 2:
-            return
-        cells, counted = self._cells, ~self._at_jumps()
+    @functools.cached_property
+    def off_jumps(self) -> float:
+        """`relative` without the cells at a jump of the given velocity, which no mesh resolves."""
+        counted = ~self._at_jumps
         sums = [self._errors[counted].sum(), self._gradients[counted].sum()]
-        errors, gradients = total(cells.comm, sums)
-        if errors <= LARGE**2 * max(gradients, self._least):
+        errors, gradients = total(self._cells.comm, sums)
+        return float(np.sqrt(errors / (max(gradients, self._least) or 1.0)))
+
+    def warn_if_large(self) -> None:
+        """Say where the mesh is too coarse, and what to do."""
+        if self.relative <= LARGE / 2 or self.off_jumps <= LARGE:
             return
-        _, place = cells.largest(self._errors * counted)
+        _, place = self._cells.largest(self._errors * ~self._at_jumps)
         degree = self._fields.basis.degree
         log.warning(
             f"The mesh is too coarse for degree {degree}: the error of grad u is estimated at "
-            f"{100 * self.relative:.0f} %, and is largest near {place}. Refine the mesh there, or "
+            f"{100 * self.off_jumps:.0f} %, and is largest near {place}. Refine the mesh there, or "
             "raise the degree. The field `error_estimate` shows each cell's share."
         )
 
@@ -64,8 +69,9 @@ class Estimate:
         squares += (model.tolerance**0.5 * speeds / cells.diameter) ** 2 @ np.ones(cells.dim + 1)
         return float(total(cells.comm, cells.volumes @ squares))
 
+    @functools.cached_property
     def _at_jumps(self) -> NDArray[np.bool_]:
-        """The cells at a vertex where the given velocity jumps, so that no mesh resolves it."""
+        """The cells at a vertex where the given velocity jumps."""
         model, cells, dim = self._fields.model, self._cells, self._cells.dim
         slots = np.flatnonzero(model.space.kinds[cells.facets.ravel()] == Kind.FIXED)
         moving, expansion = self._fields.state.boundary.expansion_on(slots)

@@ -50,7 +50,7 @@ PLAN = [
     *same_method(3, 3, 16, ["bddc"]),
     *same_method(3, 4, 16, ["bddc"]),
     *same_method(2, 4, 256, ["bddc", "cholesky"]),
-    # The time to a given error with a cubic velocity in both, at a viscosity that suits Taylor-Hood.
+    # The time to a given error with a cubic velocity in both. The viscosity suits Taylor-Hood.
     *(Run("streamhhj", 3, 4, n, 1.0, "auto") for n in (4, 5, 6)),
     *(Run("taylor-hood", 3, 3, n, 1.0, "minres") for n in (8, 12)),
 ]

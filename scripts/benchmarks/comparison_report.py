@@ -79,7 +79,8 @@ def race(results, target):
 
 def tables(results, machine, target):
     return (
-        f"Seconds of assembly and solve on {machine}, without compilation: the least of the rounds.\n\n"
+        f"Seconds of assembly and solve on {machine}, without compilation. "
+        "Each is the least of the rounds.\n\n"
         f"## The same method in NGSolve\n\n{against_ngsolve(results)}\n"
         f"## Time to an L2 velocity error of {target:g} in 3D\n\n{race(results, target)}\n"
         f"## All runs\n\n{all_runs(results)}"

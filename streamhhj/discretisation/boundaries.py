@@ -227,7 +227,8 @@ def _one_entry_each(conditions: Mapping[Any, Condition]) -> list[tuple[Any, Cond
         if not isinstance(condition, Condition):
             raise InputError(
                 f"Boundary {keys!r} is given {condition!r}. "
-                "Give Wall(), Velocity(...), Pressure(...), Slip() or FlowRate(...)."
+                "Give Wall(), Velocity(...), Pressure(...), TotalPressure(...), "
+                "Slip() or FlowRate(...)."
             )
         for key in keys if isinstance(keys, tuple) else [keys]:
             if str(key) in entries:

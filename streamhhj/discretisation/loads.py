@@ -64,24 +64,35 @@ class ForceLoad:
         self.cells, self.basis, self.force = cells, basis, force
         self._reference = None if force.is_zero else _reference_load(cells, basis)
         self._latest: Array | None = None
+        self._by_first_rule: Array = np.zeros(0)
         self._warned = False
 
     def at(self, time: float) -> Array:
         """The load, (cells, load size). It must not be changed."""
         if self._latest is None or not self.force.steady:
-            self._latest = np.zeros((self.cells.count, self.basis.load_size))
-            if not self.force.is_zero:
-                self._integrate(time, self._latest)
+            self._latest = self._integrate(time)
         return self._latest
 
-    def _integrate(self, time: float, load: Array) -> None:
+    def _integrate(self, time: float) -> Array:
         cells = self.cells
+        load = np.zeros((cells.count, self.basis.load_size))
+        if self.force.is_zero:
+            return load
         degrees = {curved: self._exact_degree(curved) for curved in cells.shapes}
-        if max(degrees.values()) > HIGHEST_EXACT_RULE:
-            self._refine(time, load)
-            return
-        for curved, degree in degrees.items():
-            self._apply_rule(int(degree), time, np.flatnonzero(cells.curved == curved), load)
+        if max(degrees.values()) <= HIGHEST_EXACT_RULE:
+            for curved, degree in degrees.items():
+                self._apply_rule(int(degree), time, np.flatnonzero(cells.curved == curved), load)
+            return load
+
+        first_rule = self.basis.degree + 3
+        self._apply_rule(first_rule, time, np.arange(cells.count), load)
+        is_unchanged = np.array_equal(load, self._by_first_rule) and self._latest is not None
+        if cells.comm.allreduce(is_unchanged, op=MPI.LAND) and not self.force.timed:
+            assert self._latest is not None
+            return self._latest  # as for a function of x, which may change but seldom does
+        self._by_first_rule = load.copy()
+        self._refine(first_rule, time, load)
+        return load
 
     def _exact_degree(self, curved: bool) -> float:
         """That of the integrand on the reference cell; infinite if the force is no polynomial."""
@@ -90,12 +101,11 @@ class ForceLoad:
         shape = self.cells.geometry_degree if curved else 1
         return (self.force.degree + 1) * shape + self.basis.degree - 2
 
-    def _refine(self, time: float, load: Array) -> None:
-        """Raise each cell's rule until its load settles, and warn if one does not."""
+    def _refine(self, degree: int, time: float, load: Array) -> None:
+        """Raise each cell's rule from that degree until its load settles; else warn."""
         cells, basis = self.cells, self.basis
-        degree, finest = basis.degree + 3, max(FINEST_RULE[cells.dim], 3 * basis.degree)
+        finest = max(FINEST_RULE[cells.dim], 3 * basis.degree)
         pending, changes = np.arange(cells.count), np.zeros(cells.count)
-        self._apply_rule(degree, time, pending, load)
         while degree < finest and cells.comm.allreduce(len(pending)):
             degree = min(degree + 4, finest)
             before = load[pending]

@@ -23,6 +23,7 @@ from streamhhj.discretisation.cells import Cells, Chunk
 from streamhhj.discretisation.kernels import Kernel, compile_kernels
 from streamhhj.discretisation.mass import inertia_degree
 from streamhhj.discretisation.neighbours import Neighbours
+from streamhhj.discretisation.nonlinear import JacobianBlocks
 from streamhhj.discretisation.operands import Operands
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.problem.conditions import FlowRate, Pressure, TotalPressure, Velocity
@@ -252,6 +253,23 @@ class Convection:
     def _polynomials(self, unknowns: Array) -> Array:
         """The coefficient `velocity` of (cells, size) unknowns."""
         return unknowns @ self.basis.coefficients[: self.basis.size]
+
+
+@dataclass(frozen=True)
+class SteadyConvection:
+    """rho c(u; v) as a `NonlinearTerm`. Its share is that of the density."""
+
+    convection: Convection
+    density: float
+    values: BoundaryValues
+
+    def load(self, unknowns: Array, share: float) -> Array:
+        return share * self.density * self.convection.load(unknowns, self.values)
+
+    def jacobian(self, unknowns: Array, share: float) -> JacobianBlocks:
+        blocks, _ = self.convection.derivative(unknowns, self.values)
+        blocks *= share * self.density
+        return JacobianBlocks(self.convection.basis.in_cell_unknowns, blocks[:, 0], blocks[:, 1:])
 
 
 def _boundary_term(boundary: Boundary) -> str | None:

@@ -6,6 +6,7 @@ not shrink. Upwinding couples the bubbles of neighbouring cells, so they are not
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,8 +14,10 @@ from scipy import sparse as sp
 
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.boundary_data import BoundaryValues
-from streamhhj.discretisation.convection import Convection
+from streamhhj.discretisation.convection import Convection, SteadyConvection
 from streamhhj.discretisation.matrices import average
+from streamhhj.discretisation.neighbours import Neighbours
+from streamhhj.discretisation.nonlinear import NonlinearTerm
 from streamhhj.errors import ConvergenceError
 from streamhhj.model import Model, State
 from streamhhj.parallel import total
@@ -37,11 +40,18 @@ DEFAULTS = {
 
 
 def solve_steady(
-    model: Model, load: Array, boundary: BoundaryValues, initial: Fields | None
+    model: Model,
+    load: Array,
+    boundary: BoundaryValues,
+    initial: Fields | None,
+    terms: Sequence[NonlinearTerm] = (),
 ) -> State:
-    """The flow with convection for a (cells, load size) load."""
+    """The flow for a (cells, load size) load, with the model's convection and further `terms`."""
+    if model.convected_density:
+        convection = Convection(model.space, model.boundaries)
+        terms = [SteadyConvection(convection, model.convected_density, boundary), *terms]
     stokes = model.solve(load, boundary)
-    newton = _Newton(model, stokes)
+    newton = _Newton(model, stokes, terms)
     try:
         state = _continue(newton)
     finally:
@@ -79,10 +89,10 @@ def _continue(newton: "_Newton") -> State:
 
 
 class _Newton:
-    def __init__(self, model: Model, stokes: State) -> None:
+    def __init__(self, model: Model, stokes: State, terms: Sequence[NonlinearTerm]) -> None:
         self.model, self.stokes, self.steps = model, stokes, 0
         space, comm = model.space, model.cells.comm
-        self.convection = Convection(space, model.boundaries)
+        self._terms, self._neighbours = terms, Neighbours(model.cells)
         self._viscous = model.system.operator.uncondensed()
         self._shift = np.append(
             kernel_shift(space), np.zeros(model.basis.bubbles * model.cells.count)
@@ -95,7 +105,7 @@ class _Newton:
         self._changes: list[float] = []
         self._previous = stokes.unknowns
 
-        self._weight = model.convected_density / model.unit
+        self._share = 1.0
         self._matrix, self._is_current = self._assemble(self._x), True
         self.snes = PETSc.SNES().create(comm)
         self.snes.setFunction(self._residual, self._x.duplicate())
@@ -104,7 +114,7 @@ class _Newton:
 
     def solve(self, start: Array, share: float) -> Array | None:
         model = self.model
-        self._weight = share * model.convected_density / model.unit
+        self._share = share
         self._tolerance = model.tolerance if share == 1 else STAGE_TOLERANCE
         self._changes = []
         self._x.array[:] = start
@@ -127,12 +137,16 @@ class _Newton:
         change = self._change(self._x)
         facets = stokes.facets + average(model.cells, model.basis, change)
         unknowns = stokes.unknowns + change
-        load = stokes.load - model.convected_density * self.convection.load(
-            unknowns, stokes.boundary
-        )
+        load = stokes.load - self._load(unknowns)
         residual = max(self._changes[-1], stokes.report.residual)
         report = dataclasses.replace(stokes.report, residual=residual, newton_steps=self.steps)
         return State(facets, unknowns, load, stokes.boundary, report)
+
+    def _load(self, unknowns: Array) -> Array:
+        load = np.zeros_like(self.stokes.load)
+        for term in self._terms:
+            load += term.load(unknowns, self._share)
+        return load
 
     def _change(self, x: PETSc.Vec) -> Array:
         self._gather.mult(x, self._local)
@@ -140,9 +154,9 @@ class _Newton:
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         change = self._change(x)
-        load = self.convection.load(self.stokes.unknowns + change, self.stokes.boundary)
+        load = self._load(self.stokes.unknowns + change) / self.model.unit
         local = np.einsum("cij,cj->ci", self._viscous, change)
-        self._local.array[:] = (local + self._weight * load[:, : self.model.basis.size]).ravel()
+        self._local.array[:] = (local + load[:, : self.model.basis.size]).ravel()
         self._gather.multTranspose(self._local, residual)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:
@@ -155,16 +169,18 @@ class _Newton:
 
     def _assemble(self, x: PETSc.Vec) -> PETSc.Mat:
         cells, basis = self.model.cells, self.model.basis
-        own, size = basis.in_cell_unknowns, basis.size
+        size, numbers = basis.size, self._neighbours.halo.numbers
         unknowns = self.stokes.unknowns + self._change(x)
-        blocks, neighbours = self.convection.derivative(unknowns, self.stokes.boundary)
         diagonal = self._viscous.copy()
-        diagonal[:, own[:, None], own] += self._weight * blocks[:, 0]
-        here, side = np.nonzero(neighbours[:, 1:] >= 0)
-        parts = (
-            (diagonal, np.arange(cells.count), neighbours[:, 0], np.arange(size)),
-            (self._weight * blocks[here, 1 + side], here, neighbours[here, 1 + side], own),
-        )
+        parts = [(diagonal, np.arange(cells.count), numbers[: cells.count], np.arange(size))]
+        here, side = np.nonzero(self._neighbours.cells >= 0)
+        there = numbers[self._neighbours.cells[here, side]]
+        for term in self._terms:
+            blocks = term.jacobian(unknowns, self._share)
+            diagonal[:, blocks.unknowns[:, None], blocks.unknowns] += blocks.own / self.model.unit
+            if blocks.across is not None:
+                across = blocks.across[here, side] / self.model.unit
+                parts.append((across, here, there, blocks.unknowns))
         entries = []
         for values, row_cells, column_cells, within in parts:
             rows, columns = (

@@ -23,7 +23,7 @@ from streamhhj.solver import factorisation
 from streamhhj.solver.block_matrix import BlockMatrix, Layout
 from streamhhj.solver.low_order import Energy, LowOrder, averages
 from streamhhj.solver.multigrid import multigrid
-from streamhhj.solver.network import Network
+from streamhhj.solver.network import Network, factorised
 from streamhhj.solver.options import Options, solve_array
 
 SMALLEST_MULTIGRID = 500  # vertices; fewer make no useful coarse level
@@ -38,7 +38,7 @@ class Auxiliary:
         dim, fields = space.cells.dim, space.cycle_fields
         self._width = 4 if dim == 3 else 1
         self._to_ridges = _line_integrals(space)
-        average = averages(space)
+        average = averages(space, options)
         self._low_order = LowOrder(space, average)
         # Constant velocities overstate the energy of a smooth flow, the more so at high degree.
         self._boost = 2.0 if space.basis.degree == 2 else 2.5
@@ -110,8 +110,7 @@ def _cycle_solver(fields: CycleFields, energy: Energy, options: Options) -> PETS
         weighted = fields.incidence.copy()
         weighted.diagonalScale(L=_inverse_root(conductance))
         matrix.axpy(PENALTY, weighted.transposeMatMult(weighted))
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return options.ksp("darcy_cycles_", matrix, factorisation.cholesky(halo.comm))
+    return factorised(matrix, "darcy_cycles_", options)
 
 
 def _inverse_root(vector: PETSc.Vec) -> PETSc.Vec:

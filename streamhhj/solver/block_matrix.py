@@ -1,9 +1,10 @@
 """Distributed block-sparse matrices, for Galerkin products.
 
-PETSc forms such products entry by entry, which for these blocks takes several times as long.
+PETSc forms such products entry by entry, which for these blocks takes several times as long, and
+its block format has square blocks only. Scalar matrices are PETSc's: see `sparse`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -13,19 +14,20 @@ from scipy import sparse as sp
 
 from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.halo import send_rows
-from streamhhj.native import kernels
+from streamhhj.native.structs import Struct, call
 from streamhhj.solver import sparse
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Each rank owns a run of consecutive numbers."""
+    """Rank r owns the numbers from `bounds[r]` up to `bounds[r + 1]`."""
 
     comm: MPI.Intracomm
     bounds: Indices
 
     @classmethod
     def of(cls, comm: MPI.Intracomm, owned: int) -> "Layout":
+        """The layout in which this rank owns so many numbers. Collective."""
         return cls(comm, np.cumsum([0, *comm.allgather(owned)]))
 
     @property
@@ -37,9 +39,11 @@ class Layout:
         return int(self.bounds[self.comm.rank + 1]) - self.first
 
     def foreign(self, numbers: Indices) -> NDArray[np.bool_]:
+        """Whether another rank owns each number."""
         return (numbers < self.first) | (numbers >= self.first + self.owned)
 
     def owners(self, numbers: Indices) -> Indices:
+        """The rank that owns each number."""
         return np.searchsorted(self.bounds, numbers, side="right") - 1
 
     def localise(self, numbers: Indices) -> tuple[NDArray[np.int32], Indices]:
@@ -61,23 +65,30 @@ class BlockMatrix:
     blocks: Array  # (entries, m, n)
 
     @classmethod
-    def from_entries(
+    def from_blocks(
         cls, layouts: tuple[Layout, Layout], rows: Indices, columns: Indices, blocks: Array
     ) -> "BlockMatrix":
-        """From blocks in any rank's rows. `rows` and `columns` broadcast against each other."""
+        """From runs of blocks in any rank's rows. Collective.
+
+        Run i lies in the global row `rows[i]`. It has the global `columns[i]` (runs, length) and
+        the `blocks[i]` (runs, length, m, n).
+        """
         layout = layouts[0]
-        rows, columns = (each.ravel() for each in np.broadcast_arrays(rows, columns))
-        blocks = blocks.reshape(-1, *blocks.shape[-2:])
         away = layout.foreign(rows)
-        their_rows, their_columns, their_blocks = send_rows(
+        arrived_rows, arrived_columns, arrived_blocks = send_rows(
             layout.comm, layout.owners(rows[away]), rows[away], columns[away], blocks[away]
         )
-        local = np.append(rows, their_rows) - layout.first
-        local[np.flatnonzero(away)] = layout.owned  # one more row, which is dropped
-        starts = np.append(0, np.cumsum(np.bincount(local, minlength=layout.owned + 1)[:-1]))
-        order = np.argsort(local, kind="stable")[: starts[-1]]
-        columns, blocks = np.append(columns, their_columns), np.vstack([blocks, their_blocks])
-        return cls(*layouts, starts, columns[order], blocks.take(order, axis=0))
+        if len(arrived_rows):
+            columns = np.concatenate([columns, arrived_columns])
+            blocks = np.concatenate([blocks, arrived_blocks])
+        # What was sent away goes to one more row, which is dropped.
+        local = np.append(
+            np.where(away, layout.owned, rows - layout.first), arrived_rows - layout.first
+        )
+        run_starts, order = _group(local, layout.owned + 1)
+        order = order[: run_starts[-2]]
+        ordered = blocks.take(order, axis=0).reshape(-1, *blocks.shape[2:])
+        return cls(*layouts, run_starts[:-1] * columns.shape[1], columns[order].ravel(), ordered)
 
     @classmethod
     def from_scipy(
@@ -85,7 +96,7 @@ class BlockMatrix:
     ) -> "BlockMatrix":
         """From each rank's share, whose rows and columns of blocks have these global numbers."""
         rows = rows.repeat(np.diff(matrix.indptr))
-        return cls.from_entries(layouts, rows, columns[matrix.indices], matrix.data)
+        return cls.from_blocks(layouts, rows, columns[matrix.indices, None], matrix.data[:, None])
 
     @property
     def rows(self) -> Indices:
@@ -94,57 +105,64 @@ class BlockMatrix:
         return (layout.first + np.arange(layout.owned)).repeat(np.diff(self.starts))
 
     def project(self, basis: "BlockMatrix") -> "BlockMatrix":
-        """basis^T self basis, whose columns are sorted and distinct."""
+        """basis^T self basis, whose columns are sorted and distinct. Collective."""
         layouts = basis.column_layout, basis.row_layout
-        entries = basis.columns, basis.rows, basis.blocks.swapaxes(1, 2)
-        return BlockMatrix.from_entries(layouts, *entries) @ (self @ basis)
+        transposed = basis.columns, basis.rows[:, None], basis.blocks.swapaxes(1, 2)[:, None]
+        return BlockMatrix.from_blocks(layouts, *transposed) @ (self @ basis)
 
     def __matmul__(self, other: "BlockMatrix") -> "BlockMatrix":
+        """The product, whose columns are sorted and distinct. Collective."""
         inner, needed = self.column_layout.localise(self.columns)
-        lengths, their_columns, their_blocks = other._fetch(needed)
-        other_starts = np.append(other.starts, other.starts[-1] + np.cumsum(lengths))
-        outer, ghosts = other.column_layout.localise(np.append(other.columns, their_columns))
-        first, owned = other.column_layout.first, other.column_layout.owned
-        numbers = np.append(first + np.arange(owned), ghosts)
-        # Number the columns in their global order, so that the kernel's sorting holds globally.
-        outer, numbers = numbers.argsort().argsort().astype(np.int32)[outer], np.sort(numbers)
+        their_starts, their_columns, their_blocks = other._fetch(needed)
 
-        count, width = self.row_layout.owned, len(numbers)
-        pattern = count, self.starts, inner, other_starts, outer, width
-        starts, work = np.zeros(count + 1, np.int64), np.zeros((2, 2, width + 1), np.int32)
-        kernels().count_product(*pattern, work[0], starts)
-        (m, p), n = self.blocks.shape[1:], other.blocks.shape[2]
-        columns, blocks = np.empty(starts[-1], np.int32), np.zeros((starts[-1], m, n))
-        factors = self.blocks, len(other.blocks), other.blocks, their_blocks
-        kernels().fill_product(*pattern, work[1], m, p, n, *factors, starts, columns, blocks)
-        return BlockMatrix(self.row_layout, other.column_layout, starts, numbers[columns], blocks)
+        # The kernel sorts by local number, so those must be in the order of the global ones.
+        layout = other.column_layout
+        outer, ghosts = layout.localise(np.append(other.columns, their_columns))
+        numbers = np.append(layout.first + np.arange(layout.owned), ghosts)
+        if len(ghosts):
+            outer, numbers = numbers.argsort().argsort().astype(np.int32)[outer], np.sort(numbers)
+        factors = (
+            block_rows(self.starts, inner, self.blocks),
+            block_rows(other.starts, outer[: len(other.columns)], other.blocks),
+            block_rows(their_starts, outer[len(other.columns) :], their_blocks),
+        )
+
+        shape = self.blocks.shape[1], other.blocks.shape[2]
+        starts = np.zeros(self.row_layout.owned + 1, np.int64)
+        call("count_product", *factors, block_rows(starts, outer[:0], np.zeros((0, *shape))))
+        columns, blocks = np.empty(starts[-1], np.int32), np.zeros((starts[-1], *shape))
+        call("fill_product", *factors, block_rows(starts, columns, blocks))
+        return BlockMatrix(self.row_layout, layout, starts, numbers[columns], blocks)
 
     def _fetch(self, rows: Indices) -> tuple[Indices, Indices, Array]:
-        """The lengths, columns and blocks of other ranks' rows, which must be sorted."""
-        layout = self.row_layout
-        comm, me = layout.comm, np.full(len(rows), layout.comm.rank)
-        wanted, askers = send_rows(comm, layout.owners(rows), rows, me)
+        """The starts, columns and blocks of other ranks' `rows`, which must be sorted."""
+        layout, comm = self.row_layout, self.row_layout.comm
+        wanted, askers = send_rows(comm, layout.owners(rows), rows, np.full(len(rows), comm.rank))
         wanted -= layout.first
         lengths = np.diff(self.starts)[wanted]
         offsets = self.starts[wanted] - (np.cumsum(lengths) - lengths)
         entries = offsets.repeat(lengths) + np.arange(lengths.sum())
         parts = self.columns[entries], self.blocks[entries]
         columns, blocks = send_rows(comm, askers.repeat(lengths), *parts)
-        return send_rows(comm, askers, lengths)[0], columns, blocks
+        (their_lengths,) = send_rows(comm, askers, lengths)
+        return np.append(0, np.cumsum(their_lengths)), columns, blocks
 
     def shifted(self, relative: float, mean: bool = False) -> "BlockMatrix":
-        """With the diagonal raised by a share of itself, or of its mean over each block.
+        """With the diagonal raised by a share of itself, or of its `mean` over each block.
 
-        Zeros on it become ones. A row without its diagonal block must be empty.
+        Zeros on it become ones. A row without its diagonal block must be empty. The result may
+        take over this matrix's blocks, and change them.
         """
-        empty = np.diff(self.starts) == 0
-        places, rows = self.starts[:-1][empty], self.row_layout.first + np.flatnonzero(empty)
-        result = replace(
-            self,
-            starts=self.starts + np.append(0, np.cumsum(empty)),
-            columns=np.insert(self.columns, places, rows),
-            blocks=np.insert(self.blocks, places, 0, axis=0),
-        )
+        result, empty = self, np.diff(self.starts) == 0
+        if empty.any():
+            places, rows = self.starts[:-1][empty], self.row_layout.first + np.flatnonzero(empty)
+            result = BlockMatrix(
+                self.row_layout,
+                self.column_layout,
+                self.starts + np.append(0, np.cumsum(empty)),
+                np.insert(self.columns, places, rows),
+                np.insert(self.blocks, places, 0, axis=0),
+            )
         along = np.arange(self.blocks.shape[1])
         entries = np.flatnonzero(result.columns == result.rows)[:, None], along, along
         diagonal = result.blocks[entries]
@@ -153,7 +171,7 @@ class BlockMatrix:
         return result
 
     def to_petsc(self, definite: bool = False) -> PETSc.Mat:
-        """Without the zeros. The columns must be sorted and distinct."""
+        """An AIJ matrix without the zeros. The columns must be sorted and distinct."""
         rows, columns, (m, n) = self.row_layout, self.column_layout, self.blocks.shape[1:]
         shape = m * rows.owned, n * int(columns.bounds[-1])
         own = sp.bsr_array((self.blocks, self.columns, self.starts), shape=shape).tocsr()
@@ -163,3 +181,17 @@ class BlockMatrix:
         if definite:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
+
+
+def block_rows(starts: Indices, columns: Indices, blocks: Array) -> Struct:
+    """The kernels' `BlockRows`, for local `columns` and `blocks` (entries, height, width)."""
+    _, height, width = blocks.shape
+    arrays = {"starts": starts, "columns": columns, "blocks": blocks}
+    return Struct("BlockRows", count=len(starts) - 1, height=height, width=width, **arrays)
+
+
+def _group(keys: Indices, count: int) -> tuple[NDArray[np.int64], Indices]:
+    """A counting sort of keys below `count`: where each key's run starts, and the stable order."""
+    pattern = np.ones(len(keys), dtype=bool), keys, np.arange(len(keys) + 1)
+    grouped = sp.csc_array(pattern, shape=(count, len(keys))).tocsr()
+    return grouped.indptr.astype(np.int64), grouped.indices

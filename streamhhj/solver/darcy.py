@@ -9,23 +9,18 @@ handles. Crouzeix-Raviart pressures, one on each facet, make their fluxes contin
 import functools
 
 import numpy as np
-from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse as sp
 
 from streamhhj.discretisation.basis import Array
-from streamhhj.discretisation.cells import Cells
 from streamhhj.discretisation.cycle_fields import CycleFields
 from streamhhj.discretisation.space import StreamSpace
-from streamhhj.errors import ConvergenceError
 from streamhhj.problem.conditions import Kind
-from streamhhj.solver import factorisation, sparse
+from streamhhj.solver.facet_poisson import FacetPoisson
 from streamhhj.solver.network import Network
-from streamhhj.solver.options import POISSON, Options, solve_array
+from streamhhj.solver.options import Options
 
 # Up to this many cycles, a flow through the whole domain for each is cheaper than a network.
 MOST_WHOLE_FLOWS = 8
-MOST_MULTIGRID_STEPS = 100
 
 
 class Darcy:
@@ -63,13 +58,13 @@ class Darcy:
         return CycleFields.on_root(cells.comm, sp.csr_array(fluxes))
 
     @functools.cached_property
-    def _pressure(self) -> "_Poisson":
+    def _pressure(self) -> FacetPoisson:
         """The pressure is zero on the openings, or else on one facet of its component."""
         cells, forest = self.cells, self.space.forest
         roots = forest.roots[forest.closed[forest.component[forest.roots]]]
         grounded = cells.facet_halo.accumulate(cells.facets[roots, 0]) > 0
         held = (self.space.kinds == Kind.OPEN) | grounded
-        return _Poisson(cells, self._stiffness, held, 1e-7, self._options)
+        return FacetPoisson(cells, self._stiffness, held, 1e-7, self._options)
 
     def _flux(self, driven: Array, given: Array | float) -> Array:
         """The fluxes if `driven` (cells, sides), less the stiffness times the pressure, flows out.
@@ -89,48 +84,7 @@ def _permeability(space: StreamSpace, laplacians: Array, drag: Array, options: O
     lumped_mass = cells.volumes / cells.length**cells.dim / sides
     decay = (drag + cells.diameter**-2) * cells.length**2  # never zero, in case there is no wall
     matrices = laplacians + (decay * lumped_mass)[:, None, None] * np.eye(sides)
-    poisson = _Poisson(cells, matrices, space.kinds == Kind.FIXED, 1e-3, options)
+    poisson = FacetPoisson(cells, matrices, space.kinds == Kind.FIXED, 1e-3, options)
     values = poisson.solve(np.repeat(lumped_mass[:, None], sides, axis=1))
     least = lumped_mass / np.trace(matrices, axis1=1, axis2=2)  # about that of a cell between walls
     return np.maximum(values.mean(axis=1), least)
-
-
-class _Poisson:
-    """The problem with the `matrices` (cells, sides, sides), and zeros on the facets `held`.
-
-    Algebraic multigrid solves it. Where that fails, as on very thin cells, it is factorised.
-    """
-
-    def __init__(
-        self,
-        cells: Cells,
-        matrices: Array,
-        held: NDArray[np.bool_],
-        tolerance: float,
-        options: Options,
-    ) -> None:
-        self._cells, self._held, self._options = cells, held, options
-        halo, free = cells.facet_halo, ~held[cells.facets]
-        coupled = free[:, :, None] & free[:, None]
-        factors = np.where(np.eye(cells.dim + 1, dtype=bool), 1 + 1e-15, coupled)
-        numbers = halo.numbers[cells.facets]
-        self._matrix = sparse.from_cells(halo.comm, halo.owned, numbers, matrices * factors)
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        limits = {"ksp_rtol": tolerance, "ksp_max_it": MOST_MULTIGRID_STEPS}
-        self._ksp = options.ksp("darcy_", self._matrix, POISSON | limits)
-
-    def solve(self, load: Array) -> Array:
-        """The solution on the cells' sides, for a load on them: both (cells, sides)."""
-        halo, facets = self._cells.facet_halo, self._cells.facets
-        right = (halo.accumulate(facets, load) * ~self._held)[: halo.owned]
-        solution = solve_array(self._ksp, right)
-        if self._ksp.reason < 0:
-            direct = factorisation.cholesky(halo.comm)
-            self._ksp = self._options.ksp("darcy_factor_", self._matrix, direct)
-            solution = solve_array(self._ksp, right)
-        if self._ksp.reason < 0:
-            raise ConvergenceError(
-                'The Darcy flow that starts the iterative solver failed. Try the solver "direct", '
-                "check any darcy_ options, and look for flat cells with `streamhhj inspect`."
-            )
-        return halo.extended(solution)[facets]

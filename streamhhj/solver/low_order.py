@@ -12,10 +12,14 @@ from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.solver.block_matrix import BlockMatrix, Layout
+from streamhhj.solver.facet_poisson import FacetPoisson
+from streamhhj.solver.options import Options
+from streamhhj.solver.stretched import thin_cells
 
 # On thin cells a smooth flow's energy is what is left when far larger entries cancel, and round-off
 # could make it negative. This share of the diagonal is more than that round-off.
 ROUND_OFF_SHIFT = 1e-14
+SLIP_DRAG = 20.0  # times 1 / (longest edge)^2: see `_adhesion`
 
 
 class LowOrder:
@@ -48,13 +52,11 @@ class Energy:
         low = np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]]).ravel()
         dense = matrices.dense(low)
         dense[:, range(len(low)), range(len(low))] *= 1 + ROUND_OFF_SHIFT
-        blocks = dense.reshape(-1, dim + 1, dim, dim + 1, dim).swapaxes(2, 3)
+        blocks = dense.reshape(-1, dim, dim + 1, dim).swapaxes(1, 2)  # (slots, sides, dim, dim)
         numbers = self._facets.numbers[cells.facets]
         self._layout = Layout.of(space.comm, self._facets.owned)
-        layouts = self._layout, self._layout
-        self._matrix = BlockMatrix.from_entries(
-            layouts, numbers[:, :, None], numbers[:, None], blocks
-        )
+        runs = numbers.ravel(), numbers.repeat(dim + 1, axis=0), blocks
+        self._matrix = BlockMatrix.from_blocks((self._layout, self._layout), *runs)
 
     def project(
         self, fluxes: sp.csr_array, layout: Layout, numbers: Indices, width: int
@@ -68,7 +70,7 @@ class Energy:
         return self._matrix.project(basis)
 
 
-def averages(space: StreamSpace) -> sp.csr_array:
+def averages(space: StreamSpace, options: Options) -> sp.csr_array:
     """This rank's share of the map from fluxes to low unknowns: (facets * dim, facets)."""
     cells, basis, dim = space.cells, space.basis, space.cells.dim
     det = cells.straight.det[:, 0] / cells.length**dim
@@ -83,7 +85,7 @@ def averages(space: StreamSpace) -> sp.csr_array:
     values = np.zeros((cells.count, dim + 1, dim, dim + 1))  # (cells, sides, low unknowns, fluxes)
     values[:, :, 0] = np.eye(dim + 1)
     values[:, :, 1:] = rates[ends] - skew[..., None] * rates[:, None]
-    values[:, :, 1:] *= (space.free_blocks[cells.facets, -1] / det[:, None])[:, :, None, None]
+    values[:, :, 1:] *= (_adhesion(space, options) / det[:, None])[:, :, None, None]
 
     # The nearer cell centre counts for more.
     nearness = np.repeat(1 / abs(det[:, None]), dim + 1, axis=1)
@@ -94,3 +96,24 @@ def averages(space: StreamSpace) -> sp.csr_array:
     kept = values != 0
     shape = dim * cells.facet_halo.size, cells.facet_halo.size
     return sp.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
+
+
+def _adhesion(space: StreamSpace, options: Options) -> Array:
+    """The share theta of the cells' velocity that their facets take on: (cells, sides).
+
+    It is 1, but at degree 2 on thin cells. There the method hardly ties a cell's velocity to its
+    facets': a difference v costs only about kappa v^2, with kappa = SLIP_DRAG / (longest edge)^2.
+    Near a wall that is far cheaper than shear, and the least energy has
+    -Laplace(theta) + kappa (theta - 1) = 0, with theta = 0 on the wall.
+    """
+    cells, sides = space.cells, space.cells.dim + 1
+    moves = space.free_blocks[:, -1]
+    if space.basis.degree > 2 or not space.comm.allreduce(thin_cells(cells).any()):
+        return 1.0 * moves[cells.facets]
+    first, second = np.triu_indices(sides, 1)
+    edges = (cells.corners[:, first] - cells.corners[:, second]) / cells.length
+    kappa = SLIP_DRAG / np.sum(edges**2, axis=2).max(axis=1)
+    lumped = kappa * cells.volumes / cells.length**cells.dim / sides
+    matrices = cells.dim**2 * cells.laplacians() + lumped[:, None, None] * np.eye(sides)
+    poisson = FacetPoisson(cells, matrices, ~moves, 1e-5, options)
+    return poisson.solve(np.repeat(lumped[:, None], sides, axis=1))

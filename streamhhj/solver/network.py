@@ -12,6 +12,7 @@ Strengths c give a divergence-free field if B c = 0, where B is the network's in
 """
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse as sp
 from scipy.sparse.linalg import splu
@@ -30,6 +31,7 @@ from streamhhj.solver.options import Options, solve_array
 BALL = 200
 FEWEST_IN_BALL, MOST_IN_BALL = 300, 10_000  # cells
 LEAST_FLATNESS = 0.3  # of a sheet's profile: its vector area over its area
+MOST_COPIED = 5000  # rows
 
 
 class Network(CycleFields):
@@ -56,10 +58,7 @@ class Network(CycleFields):
         entries = first + nodes.row, halo.numbers[column[nodes.col]], nodes.data
         self.incidence = sparse.from_entries(cells.comm, (nodes.shape[0], halo.owned), *entries)
         laplacian = self.incidence.matTransposeMult(self.incidence)
-        laplacian.setOption(PETSc.Mat.Option.SPD, True)
-        self._laplacian = options.ksp(
-            "darcy_network_", laplacian, factorisation.cholesky(cells.comm)
-        )
+        self._laplacian = factorised(laplacian, "darcy_network_", options)
         self._strengths, self._excess = self.incidence.createVecs()
 
     def balanced(self, strengths: Array) -> Array:
@@ -69,6 +68,20 @@ class Network(CycleFields):
         self._excess.array[:] = solve_array(self._laplacian, self._excess.array_r)
         self.incidence.multTranspose(self._excess, self._strengths)
         return strengths - self._strengths.array_r
+
+
+def factorised(matrix: PETSc.Mat, block: str, options: Options) -> PETSc.KSP:
+    """The solver `block` for a positive definite matrix on a network, or on a few cycles.
+
+    A parallel factorisation of a small matrix would spend its time in messages, so each rank then
+    factorises a copy.
+    """
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    defaults = factorisation.cholesky(matrix.comm)
+    if matrix.comm.size > 1 and matrix.size[0] <= MOST_COPIED:
+        defaults["pc_type"] = "redundant"
+        defaults |= factorisation.cholesky(MPI.COMM_SELF, prefix="redundant_")
+    return options.ksp(block, matrix, defaults)
 
 
 def _aggregates(space: StreamSpace, permeability: Array) -> Trees:

@@ -47,3 +47,21 @@ def test_total_pressure_pays_for_the_speed():
     flow = problem.solve()
     assert flow.flux("right") == pytest.approx(1, rel=1e-8)
     assert flow.mean_pressure("left") == pytest.approx(8, rel=1e-8)
+
+
+@pytest.mark.parallel
+def test_a_jet_that_enters_is_bounded(caplog):
+    """A force sucks a narrow jet in through an opening, by which the fluid also has to leave."""
+    boundaries = {"right": Pressure(), "walls": Wall(rest=True)}
+    problem = NavierStokes(
+        box([1, 1], [8, 8]),
+        viscosity=2e-3,
+        force=["-10*exp(-((y - 0.5)/0.15)^2)", 0],
+        boundaries=boundaries,
+    )
+    *_, flow = problem.evolve(0.002, 0.4)
+    assert caplog.text.count("A jet enters through boundary 'right'") == 1
+    inside, outside = (flow.probe([1, y]) for y in (0.5, 0.15))
+    assert inside["velocity"][0] < 0 < outside["velocity"][0]
+    assert inside["pressure"] < -(inside["velocity"][0] ** 2) / 4
+    assert abs(outside["pressure"]) < inside["velocity"][0] ** 2 / 20

@@ -3,16 +3,16 @@
 Nothing here communicates, and importing this module loads no numerical library.
 """
 
-import fcntl
+import atexit
 import os
+import shutil
 import signal
 import stat
 import sys
 import tempfile
 import threading
-from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -28,8 +28,6 @@ _REMEDY = (
     'or run `pip install ".[wheel]"` in the streamhhj source folder, in a new Python environment.'
 )
 _SIGNALS_FROM_OUTSIDE = (signal.SIGHUP, signal.SIGPIPE, signal.SIGQUIT, signal.SIGTERM)
-_FORM_FOLDERS = 16  # to try in turn; all but the first serve only while others are compiling
-_WAIT_SECONDS = 300  # for a form that another job is compiling
 
 
 @cache
@@ -39,12 +37,21 @@ def prepare() -> None:
     _limit_threads()
     load_dolfinx()
     check_launch()
-    _form_folder()  # now, so that no rank takes a compilation by rank 0 for an abandoned one
 
 
 def jit_options() -> dict[str, Any]:
-    """The `jit_options` for each `dolfinx.fem.form` and `dolfinx.fem.Expression`."""
-    return {"cache_dir": _form_folder(), "timeout": _WAIT_SECONDS}
+    """`jit_options` with which DOLFINx compiles on every rank, and keeps nothing for later runs.
+
+    `streamhhj.compilation` compiles once, into the cache.
+    """
+    return {"cache_dir": _scratch_folder()}
+
+
+@cache
+def _scratch_folder() -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="scratch-", dir=cache_directory()))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 @cache
@@ -173,68 +180,3 @@ def _keeping_signal_handlers() -> Iterator[None]:
             if (handler := signal.getsignal(number)) is not None:
                 signal.signal(number, handler)
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-
-
-@cache
-def _form_folder() -> Path:
-    """A folder for FFCx in which no compilation is left unfinished.
-
-    FFCx claims a module by creating `name.c` and releases it by creating `name.c.cached`. If it is
-    killed between the two, every later run waits for that module, and fails. The files do not tell
-    a dead compiler from a live one, so each process holds a shared lock on its folder until it
-    exits. One that finds itself alone clears up. One that does not leaves unfinished work alone and
-    goes on to the next folder, where the finished modules are linked in.
-    """
-    for number in range(_FORM_FOLDERS):
-        folder = cache_directory() / f"ffcx-{number}"
-        with suppress(OSError):
-            if _writable(folder) and _enter(folder):
-                return folder
-    return Path(tempfile.mkdtemp(prefix="ffcx-", dir=_private_folder()))
-
-
-def _enter(folder: Path) -> bool:
-    """Take the folder's shared lock and keep it, if nothing in the folder stays unfinished."""
-    lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-    usable = False
-    try:
-        with suppress(OSError):  # in use, or a file system without locks
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            _tidy(folder)
-        with suppress(OSError):
-            fcntl.flock(lock, fcntl.LOCK_SH)
-        usable = all(map(_finished, _modules(folder).values()))
-    finally:
-        if not usable:
-            os.close(lock)
-    return usable
-
-
-def _tidy(folder: Path) -> None:
-    """Remove unfinished modules, and link in those that the other folders have finished."""
-    present = set()
-    for name, files in _modules(folder).items():
-        if _finished(files):
-            present.add(name)
-        else:
-            for file in files:
-                (folder / file).unlink()
-    for other in set(folder.parent.glob("ffcx-*")) - {folder}:
-        for name, files in _modules(other).items():
-            if name not in present and _finished(files):
-                present.add(name)
-                for file in files:
-                    os.link(other / file, folder / file)
-
-
-def _modules(folder: Path) -> dict[str, list[str]]:
-    """The names of the files of each FFCx module in the folder."""
-    modules = defaultdict(list)
-    for file in os.listdir(folder):
-        if file.startswith("libffcx_"):
-            modules[file.partition(".")[0]].append(file)
-    return modules
-
-
-def _finished(files: list[str]) -> bool:
-    return all(any(file.endswith(end) for file in files) for end in (".c", ".c.cached", ".so"))

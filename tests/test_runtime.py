@@ -20,9 +20,10 @@ COMPILE = """
 from streamhhj import runtime
 runtime.prepare()
 import dolfinx, ufl
+from streamhhj import compilation
 from mpi4py import MPI
 mesh = dolfinx.mesh.create_interval(MPI.COMM_SELF, 1, [0, 3])
-form = dolfinx.fem.form(1 * ufl.dx(mesh), jit_options=runtime.jit_options())
+form = compilation.form(1 * ufl.dx(mesh))
 print(dolfinx.fem.assemble_scalar(form))
 """
 
@@ -47,33 +48,39 @@ def fresh(tmp_path, monkeypatch):
     environment = {k: v for k, v in os.environ.items() if k not in FOLDER_VARIABLES}
     monkeypatch.setattr(os, "environ", environment | {"HOME": str(tmp_path / "home")})
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
-    for name in ("prepare", "cache_directory", "_private_folder"):
+    for name in ("prepare", "cache_directory", "_private_folder", "_scratch_folder"):
         monkeypatch.setattr(runtime, name, cache(getattr(runtime, name).__wrapped__))
-    monkeypatch.setattr(runtime, "_form_folder", runtime._form_folder.__wrapped__)
     return tmp_path
 
 
-def module(folder, name, *endings):
-    folder.mkdir(parents=True, exist_ok=True)
-    for ending in endings:
-        (folder / f"libffcx_forms_{name}{ending}").write_text(name)
-
-
-def modules(folder):
-    return {file.read_text() for file in folder.glob("libffcx_*")}
-
-
+@pytest.mark.slow
 def test_the_run_after_a_killed_compilation_succeeds(tmp_path):
     killer = tmp_path / "compiler"
-    killer.write_text('#!/bin/sh\nkill -KILL "$PPID"\n')
+    killer.write_text('#!/bin/sh\n[ -z "$KILL" ] || exec kill -KILL "$PPID"\nexec cc "$@"\n')
     killer.chmod(0o755)
-    assert python(COMPILE, HOME=tmp_path, CC=killer).returncode == -signal.SIGKILL
+    assert python(COMPILE, HOME=tmp_path, CC=killer, KILL=1).returncode == -signal.SIGKILL
     assert list(tmp_path.rglob("*.c")) and not list(tmp_path.rglob("*.c.cached"))
 
-    run = python(COMPILE, HOME=tmp_path)
+    run = python(COMPILE, HOME=tmp_path, CC=killer)
     assert run.stdout.split() == ["3.0"], run.stderr
 
 
+@pytest.mark.slow
+def test_a_job_on_another_node_may_overtake_a_compilation(tmp_path):
+    """The first job's compiler runs the whole second job. Neither sees the other's locks."""
+    job = tmp_path / "job.py"
+    job.write_text("import fcntl; fcntl.flock = lambda *_: None" + COMPILE)
+    second = tmp_path / "second"
+    compiler = tmp_path / "compiler"
+    overtake = f'[ -e "{second}" ] || "{sys.executable}" "{job}" >"{second}"'
+    compiler.write_text(f'#!/bin/sh\n{overtake}\nexec cc "$@"\n')
+    compiler.chmod(0o755)
+    first = python(job.read_text(), HOME=tmp_path, CC=compiler)
+    assert first.stdout.split() == second.read_text().split() == ["3.0"], first.stderr
+    assert len(list(tmp_path.rglob("*.so"))) == 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("home", ["none", "a file"])
 def test_a_run_needs_no_home(tmp_path, home):
     (tmp_path / "file").touch()
@@ -125,26 +132,6 @@ def test_a_fallback_that_others_could_write_is_not_used(fresh, monkeypatch, faul
     folder = runtime.cache_directory()
     assert folder.parent == usual.parent and folder != usual
     assert folder.lstat().st_mode & 0o777 == 0o700
-
-
-def test_only_unfinished_modules_are_cleared(fresh):
-    folder = runtime.cache_directory() / "ffcx-0"
-    module(folder, "finished", ".c", ".c.cached", ".abi3.so")
-    module(folder, "killed", ".c", ".o")
-    module(folder, "purged", ".c", ".c.cached")
-    assert runtime.jit_options()["cache_dir"] == folder
-    assert modules(folder) == {"finished"}
-
-
-def test_the_work_of_a_live_process_is_neither_removed_nor_waited_for(fresh):
-    theirs = runtime.jit_options()["cache_dir"]  # each call locks as a new process would
-    module(theirs, "finished", ".c", ".c.cached", ".abi3.so")
-    assert runtime.jit_options()["cache_dir"] == theirs
-
-    module(theirs, "compiling", ".c")
-    ours = runtime.jit_options()["cache_dir"]
-    assert modules(theirs) == {"finished", "compiling"}
-    assert modules(ours) == {"finished"}
 
 
 def test_one_thread_even_if_numpy_came_first(tmp_path):

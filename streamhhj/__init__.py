@@ -26,6 +26,7 @@ __all__ = [
     "Velocity",
     "Wall",
     "box",
+    "precondition",
     "read_mesh",
 ]
 
@@ -38,6 +39,7 @@ _HOMES = {
     "equations.evolution": ("Evolution",),
     "equations.problems": ("NavierStokes", "Stokes"),
     "flow": ("Flow",),
+    "blocks": ("precondition",),
 }
 
 

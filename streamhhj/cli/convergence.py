@@ -76,10 +76,10 @@ def _check(arguments: Namespace) -> None:
             raise InputError(f"--degree must be from 2 to {MAX_DEGREE}, not {degree}.")
     if arguments.formulation == "hhj" and arguments.dim == 3:
         raise InputError("--formulation hhj is a 2D method. Use --dim 2, or --formulation mixed.")
-    if arguments.formulation != "hybrid" and arguments.solver == "iterative":
+    if arguments.formulation in ("hhj", "mcs") and arguments.solver == "iterative":
         raise InputError(
             f"--formulation {arguments.formulation} has a direct solver only. "
-            "Leave out --solver, or use --formulation hybrid."
+            "Leave out --solver, or use --formulation hybrid or mixed."
         )
 
 

@@ -8,13 +8,15 @@ import numpy as np
 import ufl
 from basix.ufl import _ElementBase as Element
 from dolfinx import fem, la
+from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
-from streamhhj import runtime
+from streamhhj import compilation
 from streamhhj.progress import Stopwatch
 from streamhhj.reference._topology import Topology
 
@@ -22,14 +24,9 @@ from streamhhj.reference._topology import Topology
 _DATA_DEGREES = (10, 24)
 # The integrands on curved cells are rational. This much is added to the degree of the rule.
 _CURVED_EXTRA = 8
-
-
-def _options() -> dict[str, Any]:
-    """FFCx's default tolerances round its tables enough to spoil pressure robustness."""
-    return {
-        "form_compiler_options": {"table_atol": 1e-14, "table_rtol": 1e-14},
-        "jit_options": runtime.jit_options() | {"cffi_extra_compile_args": ["-O1", "-g0"]},
-    }
+# FFCx's default tolerances round its tables enough to spoil pressure robustness.
+_EXACT_TABLES = {"table_atol": 1e-14, "table_rtol": 1e-14}
+_FLAGS = ("-O1", "-g0")  # most of these forms take longer to compile than to assemble
 
 
 class Assembler:
@@ -65,11 +62,24 @@ class Assembler:
         return self._ds(part + 1, degree=self._rule(data, 1))
 
     def space(self, element: Element) -> fem.FunctionSpace:
+        """The element's space on the mesh."""
         return fem.functionspace(self.mesh, element)
 
     def compile(self, form: ufl.Form) -> Any:
+        """The form, ready for DOLFINx's assemblers."""
         with self.stopwatch.stage("compile"):
-            return fem.form(form, **_options())
+            return compilation.form(form, _EXACT_TABLES, _FLAGS)
+
+    def matrix(self, form: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> PETSc.Mat:
+        """A bilinear form, assembled. The caller destroys it."""
+        matrix = assemble_matrix(self.compile(form), bcs=list(bcs))
+        matrix.assemble()
+        return matrix
+
+    def walls(self, space: fem.FunctionSpace) -> fem.DirichletBC:
+        """The condition that holds a space of its own at zero on the whole boundary."""
+        dofs = fem.locate_dofs_topological(space, self.dim - 1, self.topology.boundary)
+        return fem.dirichletbc(fem.Function(space), dofs)
 
     def vector(self, space: fem.FunctionSpace, terms: Sequence[ufl.Form]) -> NDArray[np.float64]:
         """The owned entries of a sum of linear forms, of which any or all may be zero."""
@@ -80,6 +90,13 @@ class Assembler:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: space.dofmap.index_map.size_local].copy()
 
+    def function(self, space: fem.FunctionSpace, owned: NDArray) -> fem.Function:
+        """The function with these owned entries."""
+        function = fem.Function(space)
+        function.x.array[: len(owned)] = owned
+        function.x.scatter_forward()
+        return function
+
     def interpolate(self, field: Expr, element: Element) -> fem.Function:
         """An expression, or a field of a mixed function, as a function of its own."""
         function = fem.Function(self.space(element))
@@ -87,7 +104,9 @@ class Assembler:
         if not isinstance(field, fem.Function):
             points = function.function_space.element.interpolation_points
             with self.stopwatch.stage("compile"):
-                source = fem.Expression(field, points, self.mesh.comm, **_options())
+                source = compilation.expression(
+                    self.mesh.comm, field, points, _EXACT_TABLES, _FLAGS
+                )
         function.interpolate(source)
         function.x.scatter_forward()
         return function

@@ -41,3 +41,5 @@ class Fields:
     """The free unknowns of the main system."""
     seconds: dict[str, float]
     """Wall time, by the stages of `progress.STAGES`."""
+    iterations: int = 1
+    """The outer steps of the iterative solver, or 1 for the direct one."""

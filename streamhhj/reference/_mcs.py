@@ -23,7 +23,7 @@ from streamhhj.parallel import total
 from streamhhj.reference._assembly import Assembler
 from streamhhj.reference._data import Condition, Fields
 from streamhhj.reference._direct import solve_system
-from streamhhj.reference._pressure import by_component, centred, pinned
+from streamhhj.reference._pressure import by_component, centred, pinned_cells
 
 type Given = list[tuple[Expr, ufl.Measure]]
 
@@ -100,7 +100,7 @@ def solve_mcs(
     moments = assembler.vector(space, [ufl.dot(g, n) * legendre * ds for g, ds in velocities])
     prescribed = assembler.on_facets(space, 1, np.setdiff1d(topology.boundary, outlets))
     fixed = prescribed | assembler.on_facets(space, 0, _facets(conditions, "pressure", "slip"))
-    fixed[pinned(assembler, space, closed)] = True
+    fixed[assembler.cell_dofs(space, 2)[pinned_cells(assembler, closed), 0]] = True
 
     right = assembler.vector(space, loads)
     solution = solve_system(assembler, space, form, right, fixed, moments * prescribed)

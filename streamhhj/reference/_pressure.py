@@ -1,17 +1,21 @@
 """The pressure's free constants, and its recovery from a stress."""
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from streamhhj import elements, forms
+from streamhhj.blocks.algebra import product
+from streamhhj.errors import ConvergenceError
 from streamhhj.parallel import total
 from streamhhj.reference._assembly import Assembler
-from streamhhj.reference._direct import solve_system
+from streamhhj.reference._direct import PREFIX
+from streamhhj.solver import factorisation
+from streamhhj.solver.options import POISSON, Options, solve_array
 
 
 def by_component(assembler: Assembler, values: NDArray) -> NDArray[np.float64]:
@@ -21,14 +25,14 @@ def by_component(assembler: Assembler, values: NDArray) -> NDArray[np.float64]:
     return total(assembler.mesh.comm, sums)
 
 
-def pinned(assembler: Assembler, space: fem.FunctionSpace, closed: NDArray[np.bool_]) -> NDArray:
-    """One unknown of the last field, the pressure, on each closed component."""
+def pinned_cells(assembler: Assembler, closed: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """This rank's share of one cell on each closed component, in which to fix the pressure."""
     comm = assembler.mesh.comm
     present, cells = np.unique(assembler.topology.component, return_index=True)
     ranks = np.full(len(closed), comm.size)
     ranks[present] = comm.rank
     mine = closed & (total(comm, ranks, MPI.MIN) == comm.rank)
-    return assembler.cell_dofs(space, space.num_sub_spaces - 1)[cells[mine[present]], 0]
+    return cells[mine[present]]
 
 
 def centred(assembler: Assembler, p: fem.Function, closed: NDArray, factor: float) -> fem.Function:
@@ -44,22 +48,32 @@ def centred(assembler: Assembler, p: fem.Function, closed: NDArray, factor: floa
     return pressure
 
 
-def recover(assembler: Assembler, sigma: Expr, force: Expr | None) -> fem.Function:
+def recover(assembler: Assembler, sigma: Expr, force: Expr | None, iterative: bool) -> fem.Function:
     """The pressure in a domain with walls all round.
 
-    The pressure equation has more equations than unknowns, but they are consistent. It is solved in
-    the least-squares sense, with its residual w, which is zero, as a second unknown.
+    The pressure equation D p = r has more equations than unknowns, but they are consistent. So p
+    solves D^T D p = D^T r. D does not depend on the cells' shapes, and D^T D is a graph Laplacian.
     """
-    dim, degree, dx = assembler.dim, assembler.degree, assembler.dx
-    fields = [elements.velocity(dim, degree), elements.pressure(dim, degree)]
-    space = assembler.space(basix.ufl.mixed_element(fields))
-    (w, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
-    dx_load = dx if force is None else assembler.dx_for(force)
+    dim, degree, comm = assembler.dim, assembler.degree, assembler.mesh.comm
+    velocities = assembler.space(elements.velocity(dim, degree))
+    pressures = assembler.space(elements.pressure(dim, degree))
+    p, v = ufl.TrialFunction(pressures), ufl.TestFunction(velocities)
+    dx_load = assembler.dx if force is None else assembler.dx_for(force)
     left, right = forms.pressure_equation(p, v, sigma, force, dx_load=dx_load, **assembler.operator)
-    form = forms.mass(w, v, dx=dx) + left + forms.divergence(w, q, dx=dx)
 
+    gradient = assembler.matrix(left, [assembler.walls(velocities)])
+    load = product(PETSc.Mat().createTranspose(gradient), assembler.vector(velocities, [right]))
+    laplacian = gradient.transposeMatMult(gradient)
     closed = np.ones(assembler.topology.components, dtype=bool)
-    fixed = assembler.on_facets(space, 0, assembler.topology.boundary)
-    fixed[pinned(assembler, space, closed)] = True
-    solution = solve_system(assembler, space, form, assembler.vector(space, [right]), fixed)
-    return centred(assembler, solution.sub(1), closed, 1.0)
+    pinned = pressures.dofmap.list[pinned_cells(assembler, closed), 0]
+    laplacian.zeroRowsColumns((laplacian.owner_range[0] + pinned).astype(PETSc.IntType))
+    load[pinned] = 0
+
+    defaults = POISSON | {"ksp_rtol": 1e-13} if iterative else factorisation.cholesky(comm)
+    solver = Options({}, PREFIX).ksp("pressure_", laplacian, defaults)
+    values, failed = solve_array(solver, load), solver.is_diverged
+    for finished in (solver, laplacian, gradient):
+        finished.destroy()
+    if failed:
+        raise ConvergenceError("The solve for the pressure failed. Check that the data are finite.")
+    return centred(assembler, assembler.function(pressures, values), closed, 1.0)

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from streamhhj import elements
 from streamhhj.errors import InputError
 from streamhhj.parallel import together
+from streamhhj.problem.settings import Solver
 from streamhhj.reference._assembly import Assembler
 from streamhhj.reference._data import Condition, Fields
 from streamhhj.reference._mcs import solve_mcs
@@ -62,6 +63,7 @@ def solve(
     force: Expr | None = None,
     conditions: Sequence[Condition] = (),
     drag: Expr | float | None = None,
+    solver: Solver | str = "direct",
 ) -> Fields:
     """Solve -viscosity Laplace(u) + drag u + grad p = force, div u = 0. Collective.
 
@@ -69,12 +71,20 @@ def solve(
     `mcs` takes conditions, drag, and meshes with holes, handles or cavities. Its slip condition is
     right on flat walls only. A new viscosity compiles nothing.
 
+    `solver` is a `Solver` or its name. Only `mixed` has an iterative one, and "auto" is direct.
+
     Raises `InputError` for wrong input, and `ConvergenceError` if the system is singular or its
     true residual is not small.
     """
     dim = mesh.topology.dim
     if formulation not in ("mixed", "hhj", "mcs"):
-        raise InputError(f"Unknown formulation {formulation!r}; use mixed, hhj or mcs.")
+        raise InputError(
+            f"Unknown formulation {formulation!r}; use mixed, hhj or mcs. "
+            "For the hybrid system, use streamhhj.Stokes."
+        )
+    solver = solver if isinstance(solver, Solver) else Solver(solver)
+    if solver.name == "iterative" and formulation != "mixed":
+        raise InputError(f"The formulation {formulation} has a direct solver only; use mixed.")
     if formulation == "hhj" and dim != 2:
         raise InputError("The formulation hhj exists in 2D only; use mixed or mcs.")
     if formulation != "mcs" and (conditions or drag is not None):
@@ -93,4 +103,4 @@ def solve(
     with assembler.stopwatch.stage("assemble"):
         if formulation == "mcs":
             return solve_mcs(assembler, mu, force, conditions, drag)
-        return solve_stream(assembler, mu, force, classical=formulation == "hhj")
+        return solve_stream(assembler, mu, force, formulation == "hhj", solver)

@@ -8,70 +8,135 @@ The gauge is there in 3D only. The classical method has a symmetric, normal-norm
 and its own b. The unknown is the stress over the viscosity, so the matrix is that of viscosity one.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import basix.ufl
 import ufl
+from basix.ufl import _ElementBase as Element
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from streamhhj import elements, forms
 from streamhhj.errors import InputError
+from streamhhj.mesh.topology import betti_numbers
+from streamhhj.problem.settings import Solver
 from streamhhj.reference._assembly import Assembler
 from streamhhj.reference._data import Fields
 from streamhhj.reference._direct import solve_system
+from streamhhj.reference._iterative import solve_blocks
 from streamhhj.reference._pressure import recover
-from streamhhj.reference._topology import has_holes
+
+
+@dataclass(frozen=True)
+class _Solution:
+    stress: Expr  # as its element stores it, over the viscosity
+    psi: fem.Function
+    unknowns: int  # the free ones of this rank
+    iterations: int = 1
+
+
+@dataclass(frozen=True)
+class _System:
+    """The `hhj` system if `classical`, else the `mixed` one. `force` is over the viscosity."""
+
+    assembler: Assembler
+    force: Expr | None
+    classical: bool
+
+    @property
+    def elements(self) -> list[Element]:
+        dim, degree = self.assembler.dim, self.assembler.degree
+        stream = elements.stream(dim, degree)
+        if self.classical:
+            return [basix.ufl.element("HHJ", "triangle", degree - 1), stream]
+        gauge = [elements.gauge(dim, degree)] if dim == 3 else []
+        return [elements.stress(dim, degree), stream, *gauge]
+
+    def stress(self, stored: Expr) -> Expr:
+        return forms.hhj_stress(stored) if self.classical else forms.physical_stress(stored)
+
+    def mass(self, trial: Sequence[Expr], test: Sequence[Expr]) -> ufl.Form:
+        return forms.a(self.stress(trial[0]), self.stress(test[0]), dx=self.assembler.dx)
+
+    def couplings(self, trial: Sequence[Expr], test: Sequence[Expr]) -> list[ufl.Form]:
+        """The terms of the second equation. The other equations hold their transposes."""
+        measures = self.assembler.operator
+        if self.classical:
+            return [forms.b_hhj(trial[0], test[1], **measures)]
+        viscous = forms.b(self.stress(trial[0]), forms.curl(test[1]), **measures)
+        if self.assembler.dim == 2:
+            return [viscous]
+        return [viscous, forms.gauge(test[1], trial[2], dx=self.assembler.dx_gauge)]
+
+    def loads(self, phi: Expr) -> list[ufl.Form]:
+        if self.force is None:
+            return []
+        return [forms.load(-self.force, forms.curl(phi), dx=self.assembler.dx_for(self.force))]
 
 
 def solve_stream(
-    assembler: Assembler, viscosity: fem.Constant, force: Expr | None, classical: bool
+    assembler: Assembler,
+    viscosity: fem.Constant,
+    force: Expr | None,
+    classical: bool,
+    solver: Solver,
 ) -> Fields:
     """Solve the `hhj` system if `classical`, else the `mixed` one."""
-    mesh, dim, degree, dx = assembler.mesh, assembler.dim, assembler.degree, assembler.dx
-    if has_holes(mesh, assembler.topology):
+    betti = betti_numbers(assembler.mesh)
+    if betti.holes or betti.cavities:
         raise InputError(
             "The mesh has a hole, a handle or a cavity, and the paper's stream-function systems "
-            "allow none. Use the formulation mcs or hybrid."
+            "allow none. Use the formulation mcs, or streamhhj.Stokes."
         )
+    system = _System(assembler, None if force is None else force / viscosity, classical)
+    iterative = solver.name == "iterative"
+    solution = _as_blocks(system, solver) if iterative else _as_one_matrix(system)
 
-    fields = [
-        basix.ufl.element("HHJ", "triangle", degree - 1)
-        if classical
-        else elements.stress(dim, degree),
-        elements.stream(dim, degree),
-        *([elements.gauge(dim, degree)] if dim == 3 else []),
-    ]
-    space = assembler.space(basix.ufl.mixed_element(fields))
-    trial, test = ufl.TrialFunctions(space), ufl.TestFunctions(space)
-    as_stress = forms.hhj_stress if classical else forms.physical_stress
-
-    form = forms.a(as_stress(trial[0]), as_stress(test[0]), dx=dx)
-    for one, other in (trial, test), (test, trial):
-        if classical:
-            form += forms.b_hhj(one[0], other[1], **assembler.operator)
-        else:
-            form += forms.b(as_stress(one[0]), forms.curl(other[1]), **assembler.operator)
-        if dim == 3:
-            form += forms.gauge(one[1], other[2], dx=assembler.dx_gauge)
-    loads = []
-    if force is not None:
-        loads.append(
-            forms.load(-force / viscosity, forms.curl(test[1]), dx=assembler.dx_for(force))
-        )
-
-    fixed = assembler.on_facets(space, 1, assembler.topology.boundary)
-    if dim == 3:
-        fixed |= assembler.on_facets(space, 2, assembler.topology.boundary)
-    solution = solve_system(assembler, space, form, assembler.vector(space, loads), fixed)
-
-    psi = assembler.interpolate(solution.sub(1), fields[1])
-    sigma = viscosity * as_stress(ufl.split(solution)[0])
+    sigma = viscosity * system.stress(solution.stress)
     with assembler.stopwatch.stage("pressure"):
-        pressure = recover(assembler, sigma, force)
+        pressure = recover(assembler, sigma, force, iterative)
+    velocity = elements.velocity(assembler.dim, assembler.degree)
     return Fields(
-        velocity=assembler.interpolate(forms.curl(psi), elements.velocity(dim, degree)),
+        velocity=assembler.interpolate(forms.curl(solution.psi), velocity),
         stress=assembler.stress(sigma),
         pressure=pressure,
-        stream_function=psi,
-        unknowns=mesh.comm.allreduce(int((~fixed).sum())),
+        stream_function=solution.psi,
+        unknowns=assembler.mesh.comm.allreduce(solution.unknowns),
         seconds=assembler.stopwatch.seconds,
+        iterations=solution.iterations,
     )
+
+
+def _as_one_matrix(system: _System) -> _Solution:
+    """On a mixed element, by a factorisation."""
+    assembler, boundary = system.assembler, system.assembler.topology.boundary
+    space = assembler.space(basix.ufl.mixed_element(system.elements))
+    trial, test = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    couplings = system.couplings(trial, test) + system.couplings(test, trial)
+    form = sum(couplings, system.mass(trial, test))
+
+    fixed = assembler.on_facets(space, 1, boundary)
+    if assembler.dim == 3:
+        fixed |= assembler.on_facets(space, 2, boundary)
+    right = assembler.vector(space, system.loads(test[1]))
+    solution = solve_system(assembler, space, form, right, fixed)
+    psi = assembler.interpolate(solution.sub(1), system.elements[1])
+    return _Solution(ufl.split(solution)[0], psi, int((~fixed).sum()))
+
+
+def _as_blocks(system: _System, solver: Solver) -> _Solution:
+    """On a space for each field, under the block preconditioner."""
+    assembler = system.assembler
+    spaces = [assembler.space(element) for element in system.elements]
+    trial = [ufl.TrialFunction(space) for space in spaces]
+    test = [ufl.TestFunction(space) for space in spaces]
+    bcs = [assembler.walls(space) for space in spaces[1:]]
+
+    mass = assembler.matrix(system.mass(trial, test))
+    couplings = [assembler.matrix(form, bcs) for form in system.couplings(trial, test)]
+    load = assembler.vector(spaces[1], system.loads(test[1]))
+    (sigma, psi, *_), steps = solve_blocks(assembler, spaces, bcs, mass, couplings, load, solver)
+    owned = sum(space.dofmap.index_map.size_local for space in spaces)
+    fixed = sum(bc.dof_indices()[1] for bc in bcs)
+    return _Solution(sigma, psi, owned - fixed, steps)

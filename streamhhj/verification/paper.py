@@ -4,6 +4,7 @@ psi is the product of b(x_i) = x_i^2 (x_i - 1)^2 over the coordinates, in each o
 and p = sum of x_i^5, less its mean.
 """
 
+import math
 import time
 from typing import Any
 
@@ -13,16 +14,15 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from streamhhj import forms
+from streamhhj import compilation, forms
 from streamhhj.discretisation.basis import SIMPLEX, Array, quadrature
 from streamhhj.equations.problems import Stokes
-from streamhhj.errors import InputError
 from streamhhj.flow import Flow
 from streamhhj.mesh import box
 from streamhhj.parallel import total
+from streamhhj.problem.formula import Formula
 from streamhhj.problem.settings import Solver, checked_degree, positive
 from streamhhj.progress import STAGES, peak_memory_mb
-from streamhhj.runtime import jit_options
 from streamhhj.solution.norms import square_integral, velocity_with_gradient
 from streamhhj.solver import capacity
 from streamhhj.verification.table import TABLE_2
@@ -39,7 +39,7 @@ class Example:
     def __init__(self, x: Array) -> None:
         self.x, self.dim = x, len(x)
         q, slope = x * (x - 1), 2 * x - 1
-        self._b = q * q, 2 * q * slope, 12 * q + 2, 12 * slope  # b and its derivatives
+        self._b = q * q, 2 * q * slope, 12 * q + 2  # b and its derivatives
 
     def velocity(self, *axes: int) -> Array:
         """The velocity's derivative along the given axes."""
@@ -52,23 +52,29 @@ class Example:
     def pressure(self) -> Array:
         return np.sum(np.square(np.square(self.x)) * self.x, axis=0) - self.dim / 6
 
-    def force(self, viscosity: float) -> Array:
-        laplacian = sum(self.velocity(axis, axis) for axis in range(self.dim))
-        return 5 * np.square(np.square(self.x)) - viscosity * laplacian
-
     def _psi(self, *axes: int) -> Array:
         value = self._b[axes.count(0)][0] * self._b[axes.count(1)][1]
         return value if self.dim == 2 else value * self._b[axes.count(2)][2]
 
 
-class _Force:
-    """A callable that declares its degree, so that one exact rule integrates it."""
+def force(dim: int, viscosity: float) -> list[Formula]:
+    """grad p - viscosity Laplace(u). Formulas know their degree, so one rule is exact for it."""
+    names = "xyz"[:dim]
+    parameters: dict[str, float | Formula] = {"nu": viscosity}
+    for x in names:
+        q, slope = f"({x}*({x} - 1))", f"(2*{x} - 1)"
+        derivatives = f"{q}^2", f"2*{q}*{slope}", f"12*{q} + 2", f"12*{slope}"
+        for order, text in enumerate(derivatives):
+            parameters[f"b{order}{x}"] = Formula(text)
 
-    def __init__(self, dim: int, viscosity: float) -> None:
-        self.dim, self.viscosity, self.polynomial_degree = dim, viscosity, 4 * dim - 3
+    def psi(axes: str) -> str:
+        """Its derivative along the named axes."""
+        return "*".join(f"b{axes.count(x)}{x}" for x in names)
 
-    def __call__(self, x: Array) -> Array:
-        return Example(x[: self.dim]).force(self.viscosity)
+    # The Laplacian of psi's derivative along each axis, and from those the Laplacian of the curl.
+    d = ["(" + " + ".join(psi(x + 2 * other) for other in names) + ")" for x in names]
+    curl = [d[1], f"-{d[0]}"] if dim == 2 else [f"{d[i - 2]} - {d[i - 1]}" for i in range(3)]
+    return [Formula(f"5*{x}^4 - nu*({u})", parameters) for x, u in zip(names, curl, strict=True)]
 
 
 def run(
@@ -85,30 +91,19 @@ def run(
     """Solve with n cells a side, and return one object of `convergence --json`."""
     comm, start, solver = MPI.COMM_WORLD, time.perf_counter(), solver or Solver()
     degree, viscosity = checked_degree(degree), positive("viscosity", viscosity)
-    if formulation != "hybrid" and solver.name == "iterative":
-        raise InputError(f"The {formulation} formulation has a direct solver only. Use hybrid.")
-    cells = n**dim * dim * (dim - 1)
+    cells = n**dim * math.factorial(dim)
     capacity.check(
         comm, capacity.choose(solver.name, dim, degree, cells, False), dim, degree, cells
     )
     domain = box([1] * dim, [n] * dim, perturb=perturb)
     meshing = time.perf_counter() - start
-    if paper_quadrature:
-        points, weights = basix.make_quadrature(SIMPLEX[dim], 5, basix.QuadratureType.xiao_gimbutas)
-        rule = np.asarray(points), np.asarray(weights) * dim * (dim - 1)
-    else:
-        # Exact on coarse meshes. On finer ones the error's leading terms are what counts.
-        rule = quadrature(
-            dim, max(8 * dim - 2, 2 * degree) if n < 4 else 2 * degree + 6 - 2 * (n > 8)
-        )
+    rule = _error_rule(dim, degree, n, paper_quadrature)
     if formulation == "hybrid":
-        force = _Force(dim, viscosity)
-        flow = Stokes(
-            domain, viscosity=viscosity, degree=degree, force=force, solver=solver
-        ).solve()
+        load = force(dim, viscosity)
+        flow = Stokes(domain, viscosity=viscosity, degree=degree, force=load, solver=solver).solve()
         summary, errors = flow.summary(), _errors(flow, viscosity, rule)
     else:
-        summary, errors = _reference(domain.mesh, formulation, degree, viscosity, rule)
+        summary, errors = _reference(domain.mesh, formulation, degree, viscosity, solver, rule)
     seconds = dict.fromkeys(STAGES, 0.0) | summary["seconds"]
     return {
         "dim": dim,
@@ -125,8 +120,21 @@ def run(
     }
 
 
+def _error_rule(dim: int, degree: int, n: int, paper_quadrature: bool) -> Rule:
+    """Points, and weights that sum to one, with which to integrate the errors."""
+    if paper_quadrature:
+        points, weights = basix.make_quadrature(SIMPLEX[dim], 5, basix.QuadratureType.xiao_gimbutas)
+        return np.asarray(points), np.asarray(weights) * math.factorial(dim)
+    if n < 4:
+        return quadrature(dim, max(8 * dim - 2, 2 * degree))  # exact
+    # On finer meshes the error's leading terms are what counts.
+    return quadrature(dim, 2 * degree + (6 if n <= 8 else 4))
+
+
 def _errors(flow: Flow, viscosity: float, rule: Rule) -> list[float]:
-    fields, (points, weights), squares = flow.fields, rule, np.zeros(4)
+    """The L2 norms of the errors, in the order of `ERRORS`."""
+    fields, (points, weights) = flow.fields, rule
+    squares = np.zeros(len(ERRORS))
     cells, basis = fields.cells, fields.basis
     for chunk in cells.chunks(4 * len(points)):
         exact, geometry = Example(cells.positions(chunk, points)), cells.map(chunk, points)
@@ -144,9 +152,14 @@ def _errors(flow: Flow, viscosity: float, rule: Rule) -> list[float]:
 
 
 def _reference(
-    mesh: dolfinx.mesh.Mesh, formulation: str, degree: int, viscosity: float, rule: Rule
+    mesh: dolfinx.mesh.Mesh,
+    formulation: str,
+    degree: int,
+    viscosity: float,
+    solver: Solver,
+    rule: Rule,
 ) -> tuple[dict[str, Any], list[float]]:
-    """The same in UFL, with none of the fast path's code."""
+    """The summary and the errors of one of the paper's own systems, with the example in UFL."""
     from streamhhj import reference
 
     dim, x = mesh.topology.dim, ufl.SpatialCoordinate(mesh)
@@ -154,9 +167,11 @@ def _reference(
     u = forms.curl(psi if dim == 2 else ufl.as_vector([psi] * 3))
     p = sum(x[i] ** 5 for i in range(dim)) - dim / 6
     mu = dolfinx.fem.Constant(mesh, viscosity)
-    force = ufl.grad(p) - mu * ufl.div(ufl.grad(u))
-    fields = reference.solve(mesh, formulation, degree=degree, viscosity=viscosity, force=force)
-    weights = rule[1] / (dim * (dim - 1))
+    load = ufl.grad(p) - mu * ufl.div(ufl.grad(u))
+    fields = reference.solve(
+        mesh, formulation, degree=degree, viscosity=viscosity, force=load, solver=solver
+    )
+    weights = rule[1] / math.factorial(dim)
     dx = ufl.dx(
         metadata={
             "quadrature_rule": "custom",
@@ -166,7 +181,7 @@ def _reference(
     )
 
     def norm(field: Any) -> float:
-        form = dolfinx.fem.form(ufl.inner(field, field) * dx, jit_options=jit_options())
+        form = compilation.form(ufl.inner(field, field) * dx)
         return float(np.sqrt(total(mesh.comm, dolfinx.fem.assemble_scalar(form))))
 
     differences = (
@@ -175,9 +190,10 @@ def _reference(
         fields.pressure - p,
         fields.velocity - u,
     )
+    solver_name = "iterative" if solver.name == "iterative" else "direct"
     summary = {
         "unknowns": fields.unknowns,
-        "solver": {"name": "direct", "iterations": 1},
+        "solver": {"name": solver_name, "iterations": fields.iterations},
         "divergence": norm(ufl.div(fields.velocity)) / (norm(ufl.grad(fields.velocity)) or 1),
         "seconds": fields.seconds,
     }

@@ -19,7 +19,7 @@ from streamhhj.problem.data import Field
 from streamhhj.progress import peak_memory_mb
 from streamhhj.solution import forces, norms, stations
 from streamhhj.solution.estimate import Estimate
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 from streamhhj.solution.functions import VelocityFunctions, discontinuous
 from streamhhj.solution.lines import DEFAULT_POINTS
 from streamhhj.solution.probes import locate, mean_values
@@ -47,8 +47,8 @@ class Flow:
     ) -> None:
         # `dynamics` stands in for an initial state, which has no pressure or stress of its own.
         self._model, self._state, self.time = model, state, time
-        self.fields = Fields(model, state)
-        self._dynamics = self.fields if dynamics is None else Fields(model, dynamics)
+        self.fields = CellFields(model, state)
+        self._dynamics = self.fields if dynamics is None else CellFields(model, dynamics)
         self._cells = model.cells
         self._integrals: dict[str, forces.Integrals] = {}
 

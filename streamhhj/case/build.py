@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.mesh import compute_midpoints
 from mpi4py import MPI
 
-from streamhhj.case.model import Boundary, Box, Case, MeshSource, Scalar, Vector
+from streamhhj.case.model import BoundaryTable, Box, Case, MeshSource, Scalar, Vector
 from streamhhj.equations.problems import NavierStokes, Stokes
 from streamhhj.mesh import Domain, box, read_mesh
 from streamhhj.parallel import together
@@ -73,7 +73,7 @@ def keywords(named: Mapping[str, Any]) -> stations.Named:
     return {name: asdict(each) for name, each in named.items()}
 
 
-def _condition(boundary: Boundary, domain: Domain) -> Any:
+def _condition(boundary: BoundaryTable, domain: Domain) -> Any:
     values = () if boundary.value is None else (data(boundary.value),)
     return _CONDITIONS[boundary.type](
         *values,

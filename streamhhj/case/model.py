@@ -52,7 +52,7 @@ class Method:
 
 
 @dataclass(frozen=True)
-class Boundary:
+class BoundaryTable:
     type: str
     value: Vector[Scalar] | Scalar | None
     tags: tuple[int | str, ...] | None
@@ -62,14 +62,14 @@ class Boundary:
 
 
 @dataclass(frozen=True)
-class Section:
+class SectionTable:
     tags: tuple[int | str, ...] | None
     point: tuple[float, ...] | None
     normal: tuple[float, ...] | None
 
 
 @dataclass(frozen=True)
-class Line:
+class LineTable:
     start: tuple[float, ...]
     end: tuple[float, ...]
     points: int
@@ -95,10 +95,10 @@ class Case:
     mesh: MeshSource
     fluid: Fluid
     method: Method
-    boundaries: Mapping[str, Boundary]
+    boundaries: Mapping[str, BoundaryTable]
     probes: Mapping[str, tuple[float, ...]]
-    sections: Mapping[str, Section]
-    lines: Mapping[str, Line]
+    sections: Mapping[str, SectionTable]
+    lines: Mapping[str, LineTable]
     exact: Exact
     time: Time | None
     vectors: tuple[Vector[Any], ...]  # every one in the file

@@ -11,15 +11,15 @@ from typing import Any
 from mpi4py import MPI
 
 from streamhhj.case.model import (
-    Boundary,
+    BoundaryTable,
     Box,
     Case,
     Exact,
     Fluid,
-    Line,
+    LineTable,
     MeshSource,
     Method,
-    Section,
+    SectionTable,
     Time,
 )
 from streamhhj.case.overrides import apply_override
@@ -242,7 +242,7 @@ def _method(table: Table) -> Method:
     )
 
 
-def _boundary(entry: Entry) -> Boundary:
+def _boundary(entry: Entry) -> BoundaryTable:
     table = Table(entry, "boundaries.NAME", KEYS)
     kind = table["type"].choice(_BOUNDARY_TYPES)
     value: Any = None
@@ -261,7 +261,7 @@ def _boundary(entry: Entry) -> Boundary:
     selectors = [key for key in ("tags", "where") if key in table] + ["rest"] * rest
     if len(selectors) > 1:
         raise InputError(f"{entry.key} has both {selectors[0]} and {selectors[1]}. Keep one.")
-    return Boundary(
+    return BoundaryTable(
         type=kind,
         value=value,
         tags=_tags(table["tags"]) if "tags" in table else None,
@@ -271,21 +271,21 @@ def _boundary(entry: Entry) -> Boundary:
     )
 
 
-def _section(entry: Entry) -> Section:
+def _section(entry: Entry) -> SectionTable:
     table = Table(entry, "sections.NAME", KEYS)
     if "tags" in table and "point" in table:
         raise InputError(f"{entry.key} has both tags and point. Keep one.")
     has_normal = "normal" in table or "point" in table
-    return Section(
+    return SectionTable(
         tags=_tags(table["tags"]) if "tags" in table else None,
         point=table["point"].point().components if "point" in table else None,
         normal=table["normal"].point().components if has_normal else None,
     )
 
 
-def _line(entry: Entry) -> Line:
+def _line(entry: Entry) -> LineTable:
     table = Table(entry, "lines.NAME", KEYS)
-    return Line(
+    return LineTable(
         start=table["from"].point().components,
         end=table["to"].point().components,
         points=table.get("points", DEFAULT_POINTS).whole(2, MOST_POINTS),

@@ -17,7 +17,7 @@ from streamhhj.discretisation.surface import Surface
 from streamhhj.discretisation.where import BoundaryVertices, group_by
 from streamhhj.errors import InputError
 from streamhhj.mesh import Domain
-from streamhhj.problem.conditions import Condition, Kind
+from streamhhj.problem.conditions import BoundaryCondition, Kind
 from streamhhj.problem.formula import Formula
 from streamhhj.progress import log
 
@@ -28,7 +28,7 @@ class Boundary:
     """A named part of the boundary with its condition. `slots` are its facets, sorted."""
 
     def __init__(
-        self, name: str, condition: Condition, slots: Indices, cells: Cells, basis: Basis
+        self, name: str, condition: BoundaryCondition, slots: Indices, cells: Cells, basis: Basis
     ) -> None:
         self.name, self.condition, self.slots = name, condition, slots
         self._cells, self._basis = cells, basis
@@ -56,7 +56,9 @@ class Selector:
         self._row_of_facet[self.facets] = np.arange(len(self.slots))
         self._warned: set[str] = set()
 
-    def boundaries(self, conditions: Mapping[Any, Condition], basis: Basis) -> list[Boundary]:
+    def boundaries(
+        self, conditions: Mapping[Any, BoundaryCondition], basis: Basis
+    ) -> list[Boundary]:
         """A `Boundary` for each key of `conditions`, or for each part of a tuple, in order."""
         entries = _one_entry_each(conditions)
         if not entries:
@@ -111,7 +113,7 @@ class Selector:
         """What selects by position."""
         return BoundaryVertices(self.cells, self.slots)
 
-    def _choose(self, key: Any, condition: Condition) -> Indices:
+    def _choose(self, key: Any, condition: BoundaryCondition) -> Indices:
         """The rows that a condition's tags or `where` select. There must be some."""
         if condition.where is None:
             rows = self.tagged(key, key if condition.tags is None else condition.tags)
@@ -139,7 +141,9 @@ class Selector:
                 f"{self._describe(rows[owners[rows] == other])}. Let only one take them."
             )
 
-    def _warn_of_split_planes(self, entries: list[tuple[Any, Condition]], owners: Indices) -> None:
+    def _warn_of_split_planes(
+        self, entries: list[tuple[Any, BoundaryCondition]], owners: Indices
+    ) -> None:
         """Warn, once for each, of the boundaries whose `where` is at the mercy of rounding."""
         wheres = {
             number: (str(key), condition.where)
@@ -220,11 +224,13 @@ class Selector:
         return f"{self._count(rows)} facets ({describe_box(self.cells.comm, corners)})"
 
 
-def _one_entry_each(conditions: Mapping[Any, Condition]) -> list[tuple[Any, Condition]]:
+def _one_entry_each(
+    conditions: Mapping[Any, BoundaryCondition],
+) -> list[tuple[Any, BoundaryCondition]]:
     """The pairs of key and condition, with tuples of keys taken apart. No name may come twice."""
-    entries: dict[str, tuple[Any, Condition]] = {}
+    entries: dict[str, tuple[Any, BoundaryCondition]] = {}
     for keys, condition in conditions.items():
-        if not isinstance(condition, Condition):
+        if not isinstance(condition, BoundaryCondition):
             raise InputError(
                 f"Boundary {keys!r} is given {condition!r}. "
                 "Give Wall(), Velocity(...), Pressure(...), TotalPressure(...), "

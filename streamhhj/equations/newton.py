@@ -22,7 +22,7 @@ from streamhhj.errors import ConvergenceError
 from streamhhj.model import Model, State
 from streamhhj.parallel import total
 from streamhhj.progress import log
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 from streamhhj.solver import factorisation, sparse
 from streamhhj.solver.direct import kernel_shift
 
@@ -43,7 +43,7 @@ def solve_steady(
     model: Model,
     load: Array,
     boundary: BoundaryValues,
-    initial: Fields | None,
+    initial: CellFields | None,
     terms: Sequence[NonlinearTerm] = (),
 ) -> State:
     """The flow for a (cells, load size) load, with the model's convection and further `terms`."""

@@ -10,7 +10,7 @@ from streamhhj.equations.setup import Setup, Statement
 from streamhhj.errors import InputError
 from streamhhj.flow import Flow
 from streamhhj.mesh import Domain, as_domain
-from streamhhj.problem.conditions import Condition
+from streamhhj.problem.conditions import BoundaryCondition
 from streamhhj.problem.data import Field
 from streamhhj.problem.settings import Solver, checked_degree, positive
 from streamhhj.progress import Stopwatch, log
@@ -49,7 +49,7 @@ class Stokes:
         viscosity: Any,
         degree: int = 3,
         force: Any = None,
-        boundaries: Mapping[Any, Condition] | None = None,
+        boundaries: Mapping[Any, BoundaryCondition] | None = None,
         drag: Any = None,
         density: Any = 1.0,
         solver: Solver | str = "auto",

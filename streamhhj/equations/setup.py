@@ -21,7 +21,7 @@ from streamhhj.mesh import Domain
 from streamhhj.model import Model, System
 from streamhhj.native import kernels
 from streamhhj.parallel import on_root, together
-from streamhhj.problem.conditions import Condition
+from streamhhj.problem.conditions import BoundaryCondition
 from streamhhj.problem.data import Field
 from streamhhj.problem.settings import Solver
 from streamhhj.progress import Stopwatch, log
@@ -40,7 +40,7 @@ class Statement:
     force: Field
     drag: Field
     terms: Callable[..., Any] | None
-    boundaries: Mapping[Any, Condition]
+    boundaries: Mapping[Any, BoundaryCondition]
     solver: Solver
 
 
@@ -61,7 +61,7 @@ class Setup:
         moved = _digest(self.domain.mesh.geometry.x) != self._coordinates
         return self.cells.comm.allreduce(moved, op=MPI.LOR)
 
-    def boundaries(self, conditions: Mapping[Any, Condition]) -> list[Boundary]:
+    def boundaries(self, conditions: Mapping[Any, BoundaryCondition]) -> list[Boundary]:
         """The facets of each condition."""
         boundaries = self.selector.boundaries(conditions, self.basis)
         for boundary in boundaries:

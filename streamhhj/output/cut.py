@@ -11,14 +11,14 @@ from functools import reduce
 import numpy as np
 from mpi4py import MPI
 
-from streamhhj.output.sampling import Array, Field, determinant
+from streamhhj.output.sampling import Array, SampledFunction, determinant
 from streamhhj.parallel import total
 
 _FRACTIONS = np.array([0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8, 0.1, 0.9])
 _HANDICAP = 0.75
 
 
-def best_cut(velocity: Field, stress: Field) -> tuple[Array, float]:
+def best_cut(velocity: SampledFunction, stress: SampledFunction) -> tuple[Array, float]:
     """The axes (rightwards, upwards, normal) and the level along the normal. Collective."""
     geometry = velocity.geometry
     comm, cells = geometry.comm, np.arange(geometry.count)

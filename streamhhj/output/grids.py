@@ -18,9 +18,9 @@ from mpi4py import MPI
 
 from streamhhj.output.sampling import (
     Array,
-    Field,
     Geometry,
     Indices,
+    SampledFunction,
     Solution,
     determinant,
     interpolated,
@@ -143,7 +143,7 @@ class JoinedGrid:
         numbers = numbering.local_to_global(cells.ravel()).reshape(cells.shape)
         return self._grid.with_points(slice(numbering.size_local), numbers)
 
-    def _means(self, fields: list[Field]) -> Array:
+    def _means(self, fields: list[SampledFunction]) -> Array:
         """(nodes, dim + components of all fields): the position, and then the fields."""
         geometry, nodes = self._geometry, self._nodes[None]
         sums = self._sums(geometry.dim + sum(each.size for each in fields))
@@ -160,7 +160,7 @@ class JoinedGrid:
             self._add(sums, cells, np.concatenate(values, axis=-1), 1.0)
         return self._mean(sums)
 
-    def _wall_means(self, flow: Solution, shear: Field) -> Array:
+    def _wall_means(self, flow: Solution, shear: SampledFunction) -> Array:
         """(nodes, dim): the mean over the walls' facets at each node, and zero off the walls."""
         walls, sums = flow.boundary_fields, self._sums(shear.size)
         cells, sides = walls.cells[walls.is_wall], walls.sides[walls.is_wall]
@@ -189,10 +189,10 @@ class JoinedGrid:
         return rows[:, :-1] / np.maximum(rows[:, -1:], 1)
 
 
-def _fields(flow: Solution) -> dict[str, Field]:
+def _fields(flow: Solution) -> dict[str, SampledFunction]:
     names = ["velocity", "pressure", "stress", "vorticity", _SHEAR]
     names += ["stream_function"] * (flow.domain.mesh.topology.dim == 2)
-    return {name: Field(getattr(flow, name)) for name in names}
+    return {name: SampledFunction(getattr(flow, name)) for name in names}
 
 
 def _cell_data(flow: Solution, geometry: Geometry, parts: int) -> dict[str, np.ndarray]:

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from streamhhj.output.sampling import (
     Array,
-    Field,
     Geometry,
     Indices,
+    SampledFunction,
     determinant,
     interpolated,
     solved,
@@ -50,7 +50,7 @@ class Grid:
         return np.stack(local[: len(self.axes)], axis=-1) @ self.axes
 
 
-def sample(grid: Grid, fields: Sequence[Field]) -> Array | None:
+def sample(grid: Grid, fields: Sequence[SampledFunction]) -> Array | None:
     """(rows, columns, components of all fields) on rank 0, NaN outside the mesh. Collective."""
     geometry = fields[0].geometry
     pieces = []

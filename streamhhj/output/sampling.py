@@ -124,7 +124,7 @@ def solved(matrix: Array, vector: Array) -> Array:
         return np.stack(rows, axis=-1) / determinant(matrix)[..., None]
 
 
-class Field:
+class SampledFunction:
     """A Lagrange, DG or H(div) function. Making one is collective; evaluating it is not."""
 
     def __init__(self, function: fem.Function) -> None:
@@ -170,7 +170,7 @@ class Field:
         return solved(self.geometry.jacobian(cells, points).swapaxes(-1, -2), reference[..., 0])
 
 
-def interpolated(fields: Sequence[Field], cells: Indices, points: Array) -> Array:
+def interpolated(fields: Sequence[SampledFunction], cells: Indices, points: Array) -> Array:
     """(cells, points, components of all fields), at points that differ from cell to cell.
 
     The fields pass through one Lagrange element, which is much faster than tabulating each of

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from streamhhj.output.cut import best_cut
 from streamhhj.output.raster import Grid, sample
-from streamhhj.output.sampling import Array, Field, Geometry, Solution
+from streamhhj.output.sampling import Array, Geometry, SampledFunction, Solution
 from streamhhj.parallel import total
 
 _WIDTH, _HEIGHT, _PIXELS = 1200, 620, {2: 380_000, 3: 200_000}  # upper limits
@@ -28,14 +28,14 @@ class View:
 
 def view_of(flow: Solution) -> View | None:
     """The view, on rank 0. Collective."""
-    fields = [velocity := Field(flow.velocity), Field(flow.pressure)]
+    fields = [velocity := SampledFunction(flow.velocity), SampledFunction(flow.pressure)]
     axes: Array
     if velocity.geometry.dim == 2:
         axes, level = np.eye(2), 0.0
-        if _is_stream_function(psi := Field(flow.stream_function), velocity):
+        if _is_stream_function(psi := SampledFunction(flow.stream_function), velocity):
             fields.append(psi)
     else:
-        axes, level = best_cut(velocity, Field(flow.stress))
+        axes, level = best_cut(velocity, SampledFunction(flow.stress))
     grid = _grid(velocity.geometry, axes, level)
     image = sample(grid, fields)
     if image is None:
@@ -46,7 +46,7 @@ def view_of(flow: Solution) -> View | None:
     return View(grid, speed, pressure, u @ axes[:2].T, psi_image, flow.time)
 
 
-def _is_stream_function(psi: Field, velocity: Field) -> bool:
+def _is_stream_function(psi: SampledFunction, velocity: SampledFunction) -> bool:
     """Whether psi is continuous and u = curl psi. Round a hole with a net flux none can be."""
     geometry = psi.geometry
     largest = np.zeros(2)  # of the mismatch, and of the velocity

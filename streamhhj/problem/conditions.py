@@ -18,7 +18,7 @@ class Kind(IntEnum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Condition:
+class BoundaryCondition:
     """Where a condition holds. With none of `tags`, `where` and `rest`, its key is the tag.
 
     Args:
@@ -44,33 +44,33 @@ class Condition:
 
 
 @dataclass(frozen=True)
-class Wall(Condition):
+class Wall(BoundaryCondition):
     """No slip: u = 0."""
 
 
 @dataclass(frozen=True)
-class Velocity(Condition):
+class Velocity(BoundaryCondition):
     """u = value."""
 
     value: Any
 
 
 @dataclass(frozen=True)
-class FlowRate(Condition):
+class FlowRate(BoundaryCondition):
     """The volume `value` enters per time, with the developed profile of this flat section."""
 
     value: Any
 
 
 @dataclass(frozen=True)
-class Slip(Condition):
+class Slip(BoundaryCondition):
     """No flux and no shear stress."""
 
     kind: ClassVar[Kind] = Kind.SLIP
 
 
 @dataclass(frozen=True)
-class Pressure(Condition):
+class Pressure(BoundaryCondition):
     """An opening at the static pressure `value`: mu du/dn - p n = -value n."""
 
     kind: ClassVar[Kind] = Kind.OPEN

@@ -28,7 +28,7 @@ _SECANT_STEPS = 8
 
 
 @dataclass(frozen=True)
-class Patches:
+class CutPieces:
     """Triangles, or segments in 2D, each a polynomial map of one degree into its cell.
 
     Attributes:
@@ -46,7 +46,7 @@ class Patches:
     share: Array
 
 
-def plane_patches(cells: Cells, point: Array, normal: Array) -> Iterator[Patches]:
+def plane_patches(cells: Cells, point: Array, normal: Array) -> Iterator[CutPieces]:
     """The cut of this rank's cells by the plane through `point` with the unit `normal`.
 
     Collective.
@@ -80,7 +80,7 @@ def plane_patches(cells: Cells, point: Array, normal: Array) -> Iterator[Patches
         corners = corners @ vertices
         side = np.sign(np.sum(area_vectors(corners) * ahead, axis=1))
         share = np.where(is_facet, _facet_share(cells, members, corners), 1.0)
-        yield Patches(members, chunk.curved, degree, weights @ vertices, side, share)
+        yield CutPieces(members, chunk.curved, degree, weights @ vertices, side, share)
 
 
 def area_vectors(corners: Array) -> Array:

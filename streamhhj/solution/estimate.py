@@ -14,7 +14,7 @@ from streamhhj.parallel import total
 from streamhhj.problem.conditions import Kind
 from streamhhj.progress import log
 from streamhhj.solution import norms
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 
 LARGE = 0.2  # an estimate above this draws a warning
 JUMP = 0.1  # of the largest given speed: a larger difference at a vertex is a jump
@@ -29,7 +29,7 @@ class Estimate:
         relative: The estimated L2 error of grad u, over the L2 norm of grad u.
     """
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: CellFields) -> None:
         self._fields, self._cells = fields, fields.cells
         self._errors, self._gradients = norms.gradient_squares(fields).T
         self._least = self._least_gradient()

@@ -15,14 +15,14 @@ from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.cells import Cells
 from streamhhj.errors import InputError
 from streamhhj.mesh import Domain
-from streamhhj.solution.cuts import Patches, area_vectors
+from streamhhj.solution.cuts import CutPieces, area_vectors
 
 type Tags = int | str | Sequence[int | str]
 
 
 def group_patches(
     domain: Domain, cells: Cells, label: str, tags: Tags, direction: Array | None
-) -> Iterator[Patches]:
+) -> Iterator[CutPieces]:
     """This rank's sides of the facets with these tags. Collective."""
     members, sides = np.nonzero(np.isin(cells.facets, _facets(domain, label, tags)))
     corners = cells.corners[members[:, None], cells.simplex.facets[sides]]  # sorted by position
@@ -38,7 +38,7 @@ def group_patches(
     share = 1 / cells.sharing[cells.facets[members, sides]]
     for curved in (False, True):
         if (rows := cells.curved[members] == curved).any():
-            yield Patches(members[rows], curved, 1, nodes[rows], side[rows], share[rows])
+            yield CutPieces(members[rows], curved, 1, nodes[rows], side[rows], share[rows])
 
 
 def _facets(domain: Domain, label: str, tags: Tags) -> Indices:

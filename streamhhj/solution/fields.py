@@ -17,7 +17,7 @@ from streamhhj.discretisation.surface import Surface
 from streamhhj.model import Model, State
 
 
-class Fields:
+class CellFields:
     """Evaluation is local to a rank, once the cached properties are there; those are collective."""
 
     def __init__(self, model: Model, state: State) -> None:

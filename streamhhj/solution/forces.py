@@ -17,7 +17,7 @@ from streamhhj.discretisation.surface import Surface
 from streamhhj.errors import InputError
 from streamhhj.parallel import total
 from streamhhj.problem.conditions import Kind
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def checked_point(point: Sequence[float], dim: int, name: str) -> Array:
     return x
 
 
-def integrate(fields: Fields, surface: Surface) -> Integrals:
+def integrate(fields: CellFields, surface: Surface) -> Integrals:
     """Measure a flow on a surface, at a cost in proportion to its facets. Collective."""
     cells = fields.cells
     kinds = fields.model.space.kinds[surface.facets]
@@ -81,13 +81,13 @@ def integrate(fields: Fields, surface: Surface) -> Integrals:
     )
 
 
-def _outflow(fields: Fields, surface: Surface) -> Array:
+def _outflow(fields: CellFields, surface: Surface) -> Array:
     """u . n: (facets, points)."""
     moments = fields.state.facets[surface.facets, : fields.basis.normal_moments]
     return surface.outward[:, None] * surface.evaluate(moments) / surface.stretch
 
 
-def _residual_traction(fields: Fields, surface: Surface) -> Array:
+def _residual_traction(fields: CellFields, surface: Surface) -> Array:
     """The traction (dim, facets, points) whose work is the residual on the facets."""
     basis, cells = fields.basis, fields.cells
     reaction = fields.reaction[surface.facets]  # (facets, block)
@@ -102,7 +102,9 @@ def _residual_traction(fields: Fields, surface: Surface) -> Array:
     return normal + np.einsum("ai...,a...->i...", surface.cotangents, along_edges)
 
 
-def _backflow_traction(fields: Fields, surface: Surface, kinds: NDArray, outflow: Array) -> Array:
+def _backflow_traction(
+    fields: CellFields, surface: Surface, kinds: NDArray, outflow: Array
+) -> Array:
     """The openings' backflow term (dim, facets, points). It is in the load, but is a traction."""
     traction = np.zeros_like(surface.normal)
     if density := fields.model.convected_density:
@@ -118,7 +120,7 @@ def _backflow_traction(fields: Fields, surface: Surface, kinds: NDArray, outflow
     return traction
 
 
-def _transposed_traction(fields: Fields, surface: Surface, kinds: NDArray) -> Array:
+def _transposed_traction(fields: CellFields, surface: Surface, kinds: NDArray) -> Array:
     """mu (grad u)^T n: (dim, facets, points). `kinds` has each facet's `Kind`."""
     normal, cotangents = surface.normal, surface.cotangents
     # The prescribed velocity's derivatives along the tangents: (dim - 1, dim, facets, points).

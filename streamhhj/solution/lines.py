@@ -7,7 +7,7 @@ import numpy as np
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.cells import Cells
 from streamhhj.errors import InputError
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 from streamhhj.solution.forces import checked_point
 from streamhhj.solution.probes import locate_along, mean_values
 
@@ -42,7 +42,7 @@ class Line:
                 "in the domain. Move it into the fluid; mind the mesh's units."
             )
 
-    def table(self, motion: Fields, dynamics: Fields) -> dict[str, Array]:
+    def table(self, motion: CellFields, dynamics: CellFields) -> dict[str, Array]:
         """Columns by name, the same in 2D and 3D. The fields are NaN outside the fluid."""
         count, dim = self._x.shape
         _ = dynamics.pressure

@@ -7,7 +7,7 @@ from streamhhj.discretisation.cells import Cells, Map
 from streamhhj.discretisation.loads import sample
 from streamhhj.parallel import together, total
 from streamhhj.problem.data import Field
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 
 
 def velocity_with_gradient(
@@ -35,7 +35,7 @@ def velocity_norms(cells: Cells, basis: Basis, polynomials: Array) -> tuple[floa
     return size, divergence / max(slope, size / cells.diameter) if size else 0.0
 
 
-def dissipations(fields: Fields) -> tuple[float, float]:
+def dissipations(fields: CellFields) -> tuple[float, float]:
     """The integrals of mu grad u : grad u and of 2 mu eps(u) : eps(u), from the stress."""
     cells, squares = fields.cells, np.zeros(2)
     for chunk in cells.chunks(4 * fields.basis.scalars):
@@ -48,7 +48,7 @@ def dissipations(fields: Fields) -> tuple[float, float]:
     return float(of_gradient), float(physical)
 
 
-def gradient_squares(fields: Fields) -> Array:
+def gradient_squares(fields: CellFields) -> Array:
     """For each cell, the squared L2 norms of sigma / mu - grad u and of grad u: (cells, 2)."""
     cells, basis = fields.cells, fields.basis
     squares = fields.stress.squares / cells.length**cells.dim
@@ -63,7 +63,7 @@ def gradient_squares(fields: Fields) -> Array:
     return squares
 
 
-def velocity_errors(fields: Fields, exact: Field, time: float) -> tuple[float, float]:
+def velocity_errors(fields: CellFields, exact: Field, time: float) -> tuple[float, float]:
     """In the broken H1 seminorm and in L2. The exact gradient is that of a fine projection."""
     cells, basis = fields.cells, fields.basis
     degree, squares = basis.degree + 4, np.zeros(2)
@@ -84,7 +84,7 @@ def velocity_errors(fields: Fields, exact: Field, time: float) -> tuple[float, f
     return h1, l2
 
 
-def pressure_error(fields: Fields, exact: Field, time: float) -> float:
+def pressure_error(fields: CellFields, exact: Field, time: float) -> float:
     """In L2, up to a constant on each component where no boundary fixes it."""
     cells, forest = fields.cells, fields.model.space.forest
     points, weights = quadrature(cells.dim, 2 * fields.basis.degree + 6)

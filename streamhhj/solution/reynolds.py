@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from streamhhj.discretisation.basis import quadrature
 from streamhhj.discretisation.surface import Surface
 from streamhhj.parallel import total
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 
 
-def reynolds(fields: Fields, is_wall: NDArray[np.bool_], density: float) -> dict[str, float]:
+def reynolds(fields: CellFields, is_wall: NDArray[np.bool_], density: float) -> dict[str, float]:
     """`number`, `speed` (U) and `length` (D). `is_wall` is (cells, sides). Collective."""
     model, cells = fields.model, fields.cells
     points, weights = quadrature(cells.dim, model.basis.degree + cells.geometry_degree - 1)

@@ -15,9 +15,9 @@ from streamhhj.discretisation.cells import Cells, Chunk
 from streamhhj.errors import InputError
 from streamhhj.mesh import Domain
 from streamhhj.parallel import total
-from streamhhj.solution.cuts import Patches, plane_patches
+from streamhhj.solution.cuts import CutPieces, plane_patches
 from streamhhj.solution.facet_groups import Tags, group_patches
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 from streamhhj.solution.forces import checked_point
 from streamhhj.solution.lattices import lagrange, lagrange_values, lattice
 
@@ -68,7 +68,7 @@ class Section:
                 "mind the mesh's units."
             )
 
-    def measure(self, motion: Fields, dynamics: Fields) -> dict[str, float]:
+    def measure(self, motion: CellFields, dynamics: CellFields) -> dict[str, float]:
         """`area`, `flux` and `mean_pressure`. A field that jumps here counts with its mean."""
         nodes = lattice(motion.cells.dim, self._degree)
         _ = dynamics.pressure
@@ -79,7 +79,7 @@ class Section:
         flux, load = total(motion.cells.comm, sums).tolist()
         return {"area": self._area, "flux": flux, "mean_pressure": load / self._area}
 
-    def _weigh(self, cells: Cells, patches: Patches, plane: Array | None) -> _Weights:
+    def _weigh(self, cells: Cells, patches: CutPieces, plane: Array | None) -> _Weights:
         """Integrate the cells' Lagrange functions over the patches."""
         dim = cells.dim
         nodes = lattice(dim, self._degree)

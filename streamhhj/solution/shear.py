@@ -17,7 +17,7 @@ from streamhhj.discretisation.surface import Surface
 from streamhhj.parallel import total
 from streamhhj.problem.conditions import Velocity, Wall
 from streamhhj.problem.data import Field
-from streamhhj.solution.fields import Fields
+from streamhhj.solution.fields import CellFields
 from streamhhj.solution.lattices import lattice
 
 # A boundary slides if its facets' fluxes are below this share of its speed times its area. Flat
@@ -60,7 +60,7 @@ class WallShear:
         walls: The names of the boundaries that are walls throughout.
     """
 
-    def __init__(self, fields: Fields, in_time: bool) -> None:
+    def __init__(self, fields: CellFields, in_time: bool) -> None:
         self._fields, self._in_time = fields, in_time
         model, cells = fields.model, fields.cells
         _ = fields.pressure  # collective, and ranks with no wall would not ask

@@ -14,7 +14,7 @@ from streamhhj import Slip, Stokes, Wall
 from streamhhj.errors import InputError
 from streamhhj.output import convergence_plot, picture, streamlines, write_results
 from streamhhj.output.raster import Grid, sample
-from streamhhj.output.sampling import Field
+from streamhhj.output.sampling import SampledFunction
 from streamhhj.output.view import view_of
 from streamhhj.output.wall_view import wall_view_of
 
@@ -35,7 +35,7 @@ def test_raster_follows_curved_walls(dim, order):
     middle = axes @ np.full(dim, 0.6)
     span = np.linspace(-1, 1, 90)
     grid = Grid(axes, middle[0] + span, middle[1] + span, middle[-1])
-    image = COMM.bcast(sample(grid, [Field(flow.pressure)])).ravel()
+    image = COMM.bcast(sample(grid, [SampledFunction(flow.pressure)])).ravel()
     x = grid.points(*np.indices((90, 90)).reshape(2, -1)).T
     depth = 0.5 - np.abs(arch(x, -1) - 0.5).max(axis=0)
     assert (depth > 0).sum() > 1000

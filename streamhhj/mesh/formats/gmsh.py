@@ -24,7 +24,7 @@ from streamhhj.mesh.formats.contents import (
     positions_of,
     refuse_other_shapes,
 )
-from streamhhj.mesh.formats.gmsh_sections import Section, split
+from streamhhj.mesh.formats.gmsh_sections import GmshSection, split
 from streamhhj.progress import log
 
 type Physicals = dict[tuple[int, int], list[int]]  # (dimension, entity) -> physical tags
@@ -95,7 +95,7 @@ def parse(data: bytes, *, has_cells: bool = True) -> Contents:
     return Contents(points, blocks, names)
 
 
-def _check_appended(sections: Iterator[Section], first: dict[str, bytes]) -> None:
+def _check_appended(sections: Iterator[GmshSection], first: dict[str, bytes]) -> None:
     """After a second header, results may come with a copy of the mesh. Warn of any other mesh."""
     nodes = first.get("Nodes", b"")
     with suppress(InputError):  # results that are cut off do no harm
@@ -110,7 +110,7 @@ def _check_appended(sections: Iterator[Section], first: dict[str, bytes]) -> Non
                 return
 
 
-def _names(section: Section) -> Iterator[Name]:
+def _names(section: GmshSection) -> Iterator[Name]:
     for line in [line for line in section.body.splitlines() if line.strip()][1:]:
         match = re.fullmatch(rb'\s*(\d)\s+-?(\d+)\s+"?(.*?)"?\s*', line)
         if match is None:
@@ -118,7 +118,7 @@ def _names(section: Section) -> Iterator[Name]:
         yield Name(text.name(match[3]), int(match[1]), int(match[2]))
 
 
-def _entities(section: Section, version: float) -> Physicals:
+def _entities(section: GmshSection, version: float) -> Physicals:
     partitioned = section.name == "PartitionedEntities"
     if partitioned:
         section.one("size")
@@ -139,7 +139,7 @@ def _entities(section: Section, version: float) -> Physicals:
     return physicals
 
 
-def _block_headers(section: Section, version: float) -> Iterator[tuple[int, int, int, int]]:
+def _block_headers(section: GmshSection, version: float) -> Iterator[tuple[int, int, int, int]]:
     """The dimension, entity, type and length of each block of version 4."""
     for _ in range(section.take("size", 4 if version > 4 else 2)[0]):
         first, second, kind = section.take("int", 3).tolist()
@@ -147,7 +147,7 @@ def _block_headers(section: Section, version: float) -> Iterator[tuple[int, int,
         yield dim, entity, kind, section.one("size")
 
 
-def _nodes_4(section: Section, version: float) -> Iterator[Nodes]:
+def _nodes_4(section: GmshSection, version: float) -> Iterator[Nodes]:
     for dim, _, parametric, count in _block_headers(section, version):
         coordinates = ("real", 3 + (dim if parametric else 0))
         if version > 4:
@@ -157,7 +157,7 @@ def _nodes_4(section: Section, version: float) -> Iterator[Nodes]:
         yield numbers.ravel(), x[:, :3]
 
 
-def _elements_4(section: Section, version: float, physicals: Physicals) -> Iterator[_Elements]:
+def _elements_4(section: GmshSection, version: float, physicals: Physicals) -> Iterator[_Elements]:
     for dim, entity, kind, count in _block_headers(section, version):
         width = 1 + gmsh_elements.describe(kind)[1]
         (table,) = section.records(count, ("size" if version > 4 else "int", width))
@@ -165,19 +165,19 @@ def _elements_4(section: Section, version: float, physicals: Physicals) -> Itera
             yield _Elements(kind, table[:, 1:], np.full(count, tag))
 
 
-def _nodes_2(section: Section) -> Nodes:
+def _nodes_2(section: GmshSection) -> Nodes:
     numbers, x = section.records(section.count(), ("int", 1), ("real", 3))
     return numbers.ravel(), x
 
 
-def _parametric_nodes_2(section: Section) -> Iterator[Nodes]:
+def _parametric_nodes_2(section: GmshSection) -> Iterator[Nodes]:
     for _ in range(section.count()):
         number, x, entity = section.records(1, ("int", 1), ("real", 3), ("int", 2))
         section.take("real", int(entity[0, 0]) % 3)  # u on a curve; u and v on a surface
         yield number.ravel(), x
 
 
-def _elements_2(section: Section) -> Iterator[_Elements]:
+def _elements_2(section: GmshSection) -> Iterator[_Elements]:
     """Records differ in length, so they are taken in runs that share a type and count of tags.
 
     As text a record is (number, type, tags, *tags, *nodes). In binary, (type, records, tags)

@@ -14,7 +14,7 @@ _HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+([48])[ \t]*(?
 _START = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\r|\n|\Z)")
 
 
-class Section:
+class GmshSection:
     """A cursor over the numbers between $Name and $EndName.
 
     The types are "int", "size" and "real". They matter in binary files only.
@@ -87,7 +87,7 @@ class Section:
         return self._at - length
 
 
-def split(data: bytes) -> tuple[float, Iterator[Section]]:
+def split(data: bytes) -> tuple[float, Iterator[GmshSection]]:
     """The version of the format, and the sections that follow the header."""
     header = _HEADER.search(data)
     if header is None:
@@ -106,13 +106,13 @@ def split(data: bytes) -> tuple[float, Iterator[Section]]:
     return version, _sections(data, header.start(), types)
 
 
-def _sections(data: bytes, at: int, types: dict[str, np.dtype] | None) -> Iterator[Section]:
+def _sections(data: bytes, at: int, types: dict[str, np.dtype] | None) -> Iterator[GmshSection]:
     while start := _START.search(data, at):
         name, closing = start[1].decode(), b"$End" + start[1]
         end = data.find(closing, start.end())
         if end < 0:
             raise text.cut_off(f"in ${name}, which has no end")
-        yield Section(name, data[start.end() : end], types)
+        yield GmshSection(name, data[start.end() : end], types)
         at = end + len(closing)
 
 

@@ -196,7 +196,11 @@ def _fields(flow: Solution) -> dict[str, SampledFunction]:
 
 
 def _cell_data(flow: Solution, geometry: Geometry, parts: int) -> dict[str, np.ndarray]:
-    return {}
+    """Each cell's share of the error estimate, for a grid that cuts it into that many parts."""
+    estimate = flow.cell_error_estimate
+    dofs = estimate.function_space.dofmap.list[: geometry.count, 0]
+    shares = estimate.x.array[dofs] / np.sqrt(parts)  # so that the squares keep their sum
+    return {"error_estimate": shares.repeat(parts)[:, None]}
 
 
 def _is_inverted(geometry: Geometry) -> np.ndarray:

@@ -128,6 +128,20 @@ def test_solved_poiseuille_flow(tmp_path):
     np.testing.assert_allclose(*zip(*pairs, strict=True), atol=1e-9)
 
 
+@pytest.mark.parametrize("write", [paraview.write_exact, paraview.write_joined])
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_cells_share_the_error_estimate(tmp_path, write, order):
+    """The force stirs one corner alone."""
+    mesh = shuffled_box(2, 6, order, lambda x: x + 0.1 * (order - 1) * x[::-1] ** 2)
+    force = [0, "exp(-60 * ((x - 0.2)^2 + (y - 0.2)^2))"]
+    flow = Stokes(mesh, viscosity=1, degree=4, force=force).solve()
+    grid = written(flow, tmp_path, write)
+    shares = vtk_to_numpy(grid.GetCellData().GetArray("error_estimate"))
+    assert np.linalg.norm(shares) == pytest.approx(flow.error_estimate, rel=1e-9)
+    worst = grid.GetCell(int(shares.argmax())).GetBounds()
+    assert max(worst) < 0.55
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_walls_hold_the_boundary_alone_facing_outwards(tmp_path, dim):
     ends = {

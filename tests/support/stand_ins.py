@@ -52,6 +52,7 @@ def stand_in(box, degree=3, time=None, **given):
         flow.functions[name] = given.get(name, polynomial(description[1], space.value_size, seed))
         setattr(flow, name, fem.Function(space))
         getattr(flow, name).interpolate(flow.functions[name])
+    flow.cell_error_estimate = fem.Function(fem.functionspace(box, ("DG", 0)))
     flow.boundary_fields = flat_boundary(box)
     return flow
 

@@ -14,10 +14,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from streamhhj.mesh import entities, maps
 from streamhhj.solution.lattices import lagrange_values, lattice
 from streamhhj.solution.shear import BoundaryFields
 
-type Array = NDArray[np.floating]
+type Array = NDArray[Any]
 type Indices = NDArray[np.integer]
 
 
@@ -70,18 +71,11 @@ class Geometry:
     def __init__(self, mesh: Mesh) -> None:
         self.comm = mesh.comm
         self.dim: int = mesh.topology.dim
-        self.count: int = mesh.topology.index_map(self.dim).size_local
-        cmap = mesh.geometry.cmaps[0]
-        self.degree: int = cmap.degree
-        self.element = basix.create_element(
-            basix.ElementFamily.P,
-            mesh.basix_cell(),
-            cmap.degree,
-            basix.LagrangeVariant(cmap.variant),
-        )
+        self.count = entities.owned(mesh, self.dim)
+        self.element = entities.geometry_element(mesh)
+        self.degree: int = self.element.degree
         self.centre = np.full((1, 1, self.dim), 1 / (self.dim + 1))
-        self._x = mesh.geometry.x
-        self._dofmap = mesh.geometry.dofmaps[0]
+        self._mesh = mesh
 
     def chunks(self, size: int = 4096) -> list[Indices]:
         """The owned cells, in runs that bound the memory in use."""
@@ -89,18 +83,15 @@ class Geometry:
 
     def nodes(self, cells: Indices) -> Array:
         """(cells, nodes, dim); the vertices come first."""
-        return self._x.take(self._dofmap[cells], axis=0)[..., : self.dim].astype(np.float64)
+        return entities.cell_nodes(self._mesh, cells)
 
     def position(self, cells: Indices, points: Array) -> Array:
         """(cells, points, dim)"""
-        return _combine(_tabulate(self.element, points, 0)[0, ..., 0], self.nodes(cells))
+        return maps.positions(self.element, self.nodes(cells), points)
 
     def jacobian(self, cells: Indices, points: Array) -> Array:
         """(cells, points, dim, dim)"""
-        nodes = self.nodes(cells)
-        nodes = nodes - nodes[:, :1]
-        slopes = _tabulate(self.element, points, 1)[1:, ..., 0]
-        return np.stack([_combine(slope, nodes) for slope in slopes], axis=-1)
+        return maps.jacobians(self.element, self.nodes(cells), points)
 
 
 def _adjugate_row(matrix: Array, i: int) -> list[Array]:

@@ -293,10 +293,10 @@ class Flow:
         return discontinuous(self._cells, self.degree - 1, shape, name, at)
 
     def _boundary(self, name: str | int) -> Boundary:
+        """The problem's boundary of that name, or else the mesh's group."""
         model = self._model
-        for boundary in model.boundaries:
-            if boundary.name == str(name):
-                return boundary
+        if str(name) in model.boundary_by_name:
+            return model.boundary_by_name[str(name)]
         slots = model.selector.slots[model.selector.tagged(name, name)]
         return Boundary(str(name), Wall(), slots, self._cells, model.basis)
 

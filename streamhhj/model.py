@@ -70,7 +70,7 @@ class System:
         release(space.comm)
         self.matrices = CellMatrices(cells, basis)
         self.softening = None if limits is None else Softening(cells, basis, limits)
-        self.viscous = Viscous(cells, basis)
+        self.viscous = Viscous(cells, basis, repeated=mass.has_rate)
         self.viscous.fill(self.matrices, self.softening)
 
         self.pressure_rows: Array | None = None
@@ -187,6 +187,10 @@ class Model:
     def unit(self) -> float:
         """The physical operator over the stored one."""
         return self.viscosity / self.cells.length**self.cells.dim
+
+    @functools.cached_property
+    def boundary_by_name(self) -> dict[str, Boundary]:
+        return {boundary.name: boundary for boundary in self.boundaries}
 
     @functools.cached_property
     def total_pressure_slots(self) -> Indices:

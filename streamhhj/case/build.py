@@ -9,15 +9,16 @@ import numpy as np
 from dolfinx.mesh import compute_midpoints
 from mpi4py import MPI
 
-from streamhhj.case.model import BoundaryTable, Box, Case, MeshSource, Scalar, Vector
+from streamhhj.case.model import BoundaryTable, Box, Case, MeshSource, Method, Scalar, Vector
 from streamhhj.equations.problems import NavierStokes, Stokes
-from streamhhj.mesh import Domain, box, read_mesh
+from streamhhj.mesh import Domain, box, read_mesh, refinement
 from streamhhj.parallel import together
 from streamhhj.problem.conditions import FlowRate, Pressure, Slip, TotalPressure, Velocity, Wall
 from streamhhj.problem.formula import Formula
 from streamhhj.problem.settings import Solver
 from streamhhj.progress import log
 from streamhhj.solution import stations
+from streamhhj.solver import capacity
 
 _CONDITIONS: dict[str, Any] = {
     "wall": Wall,
@@ -29,13 +30,20 @@ _CONDITIONS: dict[str, Any] = {
 }
 
 
-def build_domain(source: MeshSource, comm: MPI.Comm) -> Domain:
-    origin, scale, refine = source.origin, source.scale, source.refine
+def build_domain(source: MeshSource, comm: MPI.Comm, method: Method | None = None) -> Domain:
+    """The mesh. It is refused before it is refined, if `method` could not solve on it."""
+    origin, scale = source.origin, source.scale
     if isinstance(origin, Box):
-        return box(
-            origin.size, origin.cells, perturb=origin.perturb, scale=scale, refine=refine, comm=comm
-        )
-    return read_mesh(origin, tags_file=source.tags_file, scale=scale, refine=refine, comm=comm)
+        coarse = box(origin.size, origin.cells, perturb=origin.perturb, scale=scale, comm=comm)
+    else:
+        coarse = read_mesh(origin, tags_file=source.tags_file, scale=scale, comm=comm)
+    if method is not None and source.refine:
+        topology = coarse.mesh.topology
+        dim, cells = topology.dim, topology.index_map(topology.dim).size_global
+        refinement.check_size(comm, dim, cells, source.refine)
+        size = dim, method.degree, cells * 2 ** (dim * source.refine)
+        capacity.check(comm, capacity.choose(method.solver, *size, repeated=False), *size)
+    return refinement.refined(coarse, source.refine)
 
 
 def build_problem(case: Case, domain: Domain) -> Stokes | NavierStokes:

@@ -36,7 +36,7 @@ def solve(path: Path, directory: Path, arguments: Namespace, comm: MPI.Comm) -> 
 def _solve(case: Case, directory: Path, restart: Path | None, start: float, comm: MPI.Comm) -> None:
     log.info("Preparing the mesh")
     before_mesh = time.perf_counter()
-    domain = build_domain(case.mesh, comm)
+    domain = build_domain(case.mesh, comm, case.method)
     mesh_seconds = time.perf_counter() - before_mesh
     problem = build_problem(case, domain)
     problem.stopwatch.seconds["mesh"] += mesh_seconds

@@ -33,6 +33,7 @@ class Mass:
 
     Attributes:
         means: The coefficient's mean on each cell.
+        has_rate: Whether it is that of a time step.
         digest: Equal for equal coefficients on this rank's cells.
     """
 
@@ -42,6 +43,7 @@ class Mass:
         if drag.timed:
             raise InputError("The drag depends on t. Give one that depends on position alone.")
         self.cells, self.basis, self._rate = cells, basis, rate / viscosity
+        self.has_rate = rate > 0
         self.means = np.full(cells.count, self._rate)
         variation = 4 if drag.degree is None else min(drag.degree, 8)
         self._drag_degree = 2 * basis.degree - 2 + variation + 4 * (cells.geometry_degree - 1)

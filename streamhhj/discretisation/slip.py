@@ -1,4 +1,4 @@
-"""What slip boundaries need: a term for their curvature, and checks that the flow is determined.
+"""What slip boundaries need: a term for their curvature.
 
 The natural condition of the stress mu grad u is du_t/dn = 0. The shear of the Cauchy stress has a
 further part, from the wall's second fundamental form II, so a slip wall adds mu <II u, v>.
@@ -7,7 +7,6 @@ further part, from the wall's second fundamental form II, so a slip wall adds mu
 import numpy as np
 import ufl
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from streamhhj import forms
 from streamhhj.discretisation.basis import Array, Basis, Indices, legendre, quadrature
@@ -16,10 +15,7 @@ from streamhhj.discretisation.cells import Cells, Chunk
 from streamhhj.discretisation.kernels import compile_kernels
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.operands import Operands
-from streamhhj.discretisation.space import StreamSpace
 from streamhhj.discretisation.surface import Surface
-from streamhhj.errors import InputError
-from streamhhj.problem.conditions import Kind
 from streamhhj.progress import log
 
 # Curved facets meet at slight angles, which are a part of the wall's curvature. Larger are corners.
@@ -96,53 +92,3 @@ def warn_of_kinks(boundary: Boundary) -> None:
             f"Slip boundary '{boundary.name}' looks like a curved wall made of flat facets, on "
             "which slip does not converge to the curved wall's flow. Use a second-order mesh."
         )
-
-
-def check_uniqueness(
-    space: StreamSpace, boundaries: list[Boundary], resisted: NDArray[np.bool_]
-) -> None:
-    """Refuse a steady problem in which a component can move as a rigid body at no cost.
-
-    `resisted` marks the cells that have drag or a term of the user's. Collective.
-    """
-    cells, forest = space.cells, space.forest
-    held = (space.kinds[cells.facets] == Kind.FIXED).any(axis=1) | resisted
-    loose = forest.by_component(1.0 * held) == 0
-    if not loose.any():
-        return
-    volume = forest.by_component(cells.volumes)[:, None]
-    centres = forest.by_component(cells.corners.mean(axis=1) * cells.volumes[:, None]) / volume
-    planes = [(i, j) for i in range(cells.dim) for j in range(i)]
-    # Motion m is shifts[m] + spins[m] x.
-    shifts = np.eye(cells.dim + len(planes), cells.dim)
-    spins = np.zeros((len(shifts), cells.dim, cells.dim))
-    for motion, (i, j) in enumerate(planes, cells.dim):
-        spins[motion, i, j], spins[motion, j, i] = 1, -1
-    size = cost = np.zeros((len(loose), len(shifts), len(shifts)))
-    touched = []
-    for boundary in boundaries:
-        surface = boundary.surface
-        arm = surface.x - centres[forest.component[surface.members]].T[:, :, None]
-        motions = shifts[:, :, None, None] + np.tensordot(spins, arm, 1)
-        if boundary.condition.kind == Kind.SLIP:
-            violation = np.sum(motions * surface.normal, axis=1, keepdims=True)
-        else:
-            violation = np.tensordot(spins, surface.normal, 1) * np.linalg.norm(arm, axis=0)
-        weights = surface.stretch * surface.weights
-        own, against = (
-            forest.by_component(np.einsum("mifq,nifq,fq->fmn", v, v, weights), surface.members)
-            for v in (motions, violation)
-        )
-        size, cost = size + own, cost + against
-        touched.append(own[:, 0, 0] > 0)
-    for component in np.flatnonzero(loose):
-        scale = np.linalg.inv(np.linalg.cholesky(size[component]))
-        if np.linalg.eigvalsh(scale @ cost[component] @ scale.T)[0] < 1e-6:
-            names = [
-                f"'{b.name}'" for b, t in zip(boundaries, touched, strict=True) if t[component]
-            ]
-            raise InputError(
-                f"The flow has no unique solution: the boundaries {', '.join(names)} let the fluid "
-                "move as a rigid body. Make one a wall, prescribe a velocity or a flow rate, or "
-                "add drag."
-            )

@@ -22,9 +22,12 @@ GROUP_VALUES = 2**18  # of the factors that pass from one kernel to the next, to
 
 
 class StraightCells:
-    """All of a rank's cells, taken as straight. Making it is collective."""
+    """All of a rank's cells, taken as straight. Making it is collective.
 
-    def __init__(self, cells: Cells, basis: Basis) -> None:
+    The factors of M are kept if the stress is wanted `repeated`ly, or once it has been.
+    """
+
+    def __init__(self, cells: Cells, basis: Basis, repeated: bool = False) -> None:
         self.cells, self.basis = cells, basis
         self._kinds = len(basis.stress_matrices)
         self._low = self._kinds * basis.pressures
@@ -46,7 +49,7 @@ class StraightCells:
             axes = Axes(basis, jacobian[..., 0])
             self._roots.append(self._square_roots(axes, forms.mass(cells.nodes(chunk), axes)))
             self._changes.append(_change_of_unknowns(basis, Map(jacobian)))
-        self._stresses_found = 0
+        self._keeps_factors = repeated
         self._kept_factors: dict[int, Array] = {}
 
     def fill(self, packed: Array) -> None:
@@ -85,8 +88,6 @@ class StraightCells:
             coefficients = stress.coefficients[group]
             np.matmul(values, self._bracket[:, : basis.size].T, out=coefficients)
             roots, factors = self._roots[number], self._top_factors(number)
-            if self._stresses_found:  # so there will be more, as in time steps
-                self._kept_factors[number] = factors
             kernels().solve_stress(
                 self._sizes(len(roots)),
                 len(values),
@@ -101,7 +102,7 @@ class StraightCells:
                 coefficients @ self._bracket[:, basis.size :] * inverse_det
             )
             coefficients *= np.sign(inverse_det)
-        self._stresses_found += 1
+        self._keeps_factors = True
         return stress
 
     def _on_reference_cell(self, unknowns: Array, changes: Array) -> Array:
@@ -140,6 +141,8 @@ class StraightCells:
         kernels().factorise_top(
             self._sizes(len(roots)), self._top_kinds, self._top, gram, roots, factors
         )
+        if self._keeps_factors:
+            self._kept_factors[group] = factors
         return factors
 
 

@@ -31,11 +31,14 @@ class _Recovery:
 
 
 class Viscous:
-    """Builds the viscous matrices, and recovers the stress. All methods are collective."""
+    """Builds the viscous matrices, and recovers the stress. All methods are collective.
 
-    def __init__(self, cells: Cells, basis: Basis) -> None:
+    If the stress is wanted `repeated`ly, as in time steps, no factor of M is found twice.
+    """
+
+    def __init__(self, cells: Cells, basis: Basis, repeated: bool = False) -> None:
         self.cells, self.basis = cells, basis
-        self._straight = StraightCells(cells, basis)
+        self._straight = StraightCells(cells, basis, repeated)
         self._recoveries: list[_Recovery] = []
 
     def fill(self, matrices: CellMatrices, softening: Softening | None = None) -> None:

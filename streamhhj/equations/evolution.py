@@ -25,7 +25,7 @@ from streamhhj.equations.stability import Watchdog
 from streamhhj.errors import InputError
 from streamhhj.flow import Flow
 from streamhhj.model import State
-from streamhhj.parallel import together, total
+from streamhhj.parallel import total
 from streamhhj.problem.data import Field
 from streamhhj.problem.settings import positive
 from streamhhj.progress import Stopwatch, log
@@ -87,57 +87,31 @@ class Evolution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, atomically."""
-        basis, (now, before) = self._model.basis, self._history()
-        functions = basis.velocity[: basis.size].reshape(basis.size, -1)
-        # Legendre coefficients, which do not depend on the choice of bubbles.
-        columns = [self._model.cells.volumes[:, None]]
-        columns += [self._state.load @ basis.functionals.reshape(basis.load_size, -1)]
-        for level in (now, before):
-            columns += [level.unknowns @ functions, level.unknowns[:, basis.tangential.ravel()]]
-        header = {
-            "degree": basis.degree,
-            "time": self.time,
-            "index": self.index,
-            "step": self._step,
-        }
-        checkpoint.write(Path(path), self._model.cells, header, np.hstack(columns))
+        now, before = self._history()
+        saved = checkpoint.Saved(
+            self.time, self.index, self._step, self._state.load, now.unknowns, before.unknowns
+        )
+        checkpoint.save(Path(path), self._model.cells, self._model.basis, saved)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Go on from a checkpoint of this mesh and degree. The step and the end may differ."""
-        cells, basis = self._model.cells, self._model.basis
-        header, values = checkpoint.read(Path(path), cells)
-        with together(cells.comm):
-            if not np.allclose(values[:, 0], cells.volumes, rtol=1e-9, atol=0):
-                raise checkpoint.from_another_mesh(Path(path))
-        if header["degree"] != basis.degree:
+        saved = checkpoint.load(Path(path), self._model.cells, self._model.basis)
+        if saved.time > self._end * (1 + 1e-12):
             raise InputError(
-                f"The checkpoint {path} has degree {header['degree']}, not {basis.degree}. "
-                "Use that degree, or start afresh."
+                f"The checkpoint {path} is at t = {saved.time:g}, past the end. Raise the end."
             )
-        if header["time"] > self._end * (1 + 1e-12):
-            raise InputError(
-                f"The checkpoint {path} is at t = {header['time']:g}, past the end. Raise the end."
-            )
-        self._plan(header["time"], header["index"])
-        widths = [
-            1,
-            *[basis.dim * basis.scalars] * 2,
-            basis.tangential.size,
-            basis.dim * basis.scalars,
-        ]
-        _, moments, *parts = np.split(values, np.cumsum(widths), axis=1)
-        now, before = (
-            self._unknowns(polynomials, tangential)
-            for polynomials, tangential in (parts[:2], parts[2:])
-        )
-        before = now + (before - now) * (self._step / header["step"])
-        load = moments @ basis.velocity.reshape(basis.load_size, -1).T
-        load += (self._rate - 1.5 * self._density / header["step"]) * self._convection.mass(now)
+        self._plan(saved.time, saved.index)
+
+        # With another step, the previous velocity and the operator's mass term are others too.
+        now = saved.now
+        before = now + (saved.before - now) * (self._step / saved.step)
+        saved_rate = 1.5 * self._density / saved.step
+        load = saved.load + (self._rate - saved_rate) * self._convection.mass(now)
+
         report = Report(self._model.system.name, 0, 0.0)
         state = State(self._facets(now), now, load, self._boundary.at(self.time), report)
-        convection = self._convect(
-            now if self.index == 0 else before, max(self.time - self._step, 0)
-        )
+        convected = now if self.index == 0 else before  # as at the start of a run
+        convection = self._convect(convected, max(self.time - self._step, 0))
         self._accept(state, _Level(self._facets(before), before, convection))
 
     def _plan(self, time: float, index: int) -> None:
@@ -257,9 +231,3 @@ class Evolution:
 
     def _facets(self, unknowns: Array) -> Array:
         return average(self._model.cells, self._model.basis, unknowns)
-
-    def _unknowns(self, polynomials: Array, tangential: Array) -> Array:
-        basis = self._model.basis
-        unknowns = polynomials @ basis.functionals[: basis.size].reshape(basis.size, -1).T
-        unknowns[:, basis.tangential.ravel()] = tangential
-        return unknowns

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from streamhhj.discretisation import slip
 from streamhhj.discretisation.basis import Array, reference_basis
 from streamhhj.discretisation.boundaries import Boundary, Selector
 from streamhhj.discretisation.boundary_data import BoundaryData
 from streamhhj.discretisation.cells import Cells
 from streamhhj.discretisation.mass import Mass
+from streamhhj.discretisation.rigid import check_uniqueness
 from streamhhj.discretisation.softening import THIN, sealed_facets, stiffness_limits
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.discretisation.terms import Terms
@@ -136,7 +136,7 @@ class Setup:
         if bilinear is not None:
             matrices = bilinear.matrices(cells.length**cells.dim / statement.viscosity)
             held |= matrices.acts
-        slip.check_uniqueness(space, data.boundaries, held)
+        check_uniqueness(space, data.boundaries, held)
         self._system = System(space, data.boundaries, mass, name, options, matrices, limits)
         self._system_key = key
         return self._system

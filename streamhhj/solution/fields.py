@@ -11,7 +11,7 @@ import numpy as np
 
 from streamhhj.discretisation import backflow
 from streamhhj.discretisation.basis import Array, legendre, quadrature
-from streamhhj.discretisation.cells import Chunk
+from streamhhj.discretisation.cells import Chunk, times
 from streamhhj.discretisation.stress_forms import Stress
 from streamhhj.discretisation.surface import Surface
 from streamhhj.model import Model, State
@@ -57,58 +57,74 @@ class CellFields:
     @functools.cached_property
     def pressure(self) -> Array:
         """Legendre coefficients: (cells, polynomials)."""
-        model, state, cells, forest = self.model, self.state, self.cells, self.model.space.forest
+        model, state = self.model, self.state
         with model.stopwatch.stage("pressure"):
             rows = self.stress.pressure_rows
-            if (mass := model.system.pressure_rows) is not None:
-                rows = rows + np.einsum("cpu,cu->cp", mass, state.unknowns)
-            rows = model.unit * rows - state.load[:, self.basis.size :]
-            means, _ = forest.integrate(self.reaction[:, 0] - state.boundary.load[:, 0])
-            pressure = np.column_stack([means, cells.sign[:, None] * rows])
+            if (of_other_terms := model.system.pressure_rows) is not None:
+                rows = rows + np.einsum("cpu,cu->cp", of_other_terms, state.unknowns)
+            variation = model.unit * rows - state.load[:, self.basis.size :]
+
+            forest = model.space.forest
+            jumps = self.reaction[:, 0] - state.boundary.load[:, 0]
+            means, _ = forest.integrate(jumps)
+            pressure = np.column_stack([means, self.cells.sign[:, None] * variation])
             if forest.closed.any():
-                integrals = means * cells.volumes
-                degree = self.basis.degree + cells.dim * cells.geometry_degree
-                points, weights = quadrature(cells.dim, degree)
-                table = legendre(self.basis.degree - 2, points)[0]
-                for chunk in cells.chunks(len(points), np.flatnonzero(cells.curved)):
-                    values = (
-                        pressure[chunk.cells] @ table * cells.map(chunk, points).measure(weights)
-                    )
-                    integrals[chunk.cells] = values.sum(axis=1)
-                level = forest.by_component(integrals) / forest.by_component(cells.volumes)
-                pressure[:, 0] -= (level * forest.closed)[forest.component]
+                volumes = forest.by_component(self.cells.volumes)
+                levels = forest.by_component(self.cell_integrals(pressure)) / volumes
+                pressure[:, 0] -= (levels * forest.closed)[forest.component]
         return pressure
 
+    def cell_integrals(self, pressure: Array) -> Array:
+        """The integral over each cell of a pressure with these (cells, polynomials)."""
+        cells, degree = self.cells, self.basis.degree
+        integrals = pressure[:, 0] * cells.volumes
+        points, weights = quadrature(cells.dim, degree + cells.dim * cells.geometry_degree)
+        table = legendre(degree - 2, points)[0]
+        for chunk in cells.chunks(len(points), np.flatnonzero(cells.curved)):
+            measure = cells.map(chunk, points).measure(weights)
+            integrals[chunk.cells] = np.sum(pressure[chunk.cells] @ table * measure, axis=1)
+        return integrals
+
     def velocity_at(self, chunk: Chunk, points: Array) -> Array:
+        """At (points, dim) reference points: (dim, cells, points)."""
         polynomials = self.basis.polynomials(self.state.unknowns[chunk.cells])
         table = legendre(self.basis.degree - 1, points)[0]
         return self.cells.map(chunk, points).velocity(polynomials @ table)
 
     def stress_at(self, chunk: Chunk, points: Array) -> Array:
         """mu grad u: (dim, dim, cells, points)."""
-        polynomials = self.stress.coefficients[chunk.cells] @ self.basis.stress.transpose(
-            1, 2, 0, 3
-        )
+        functions = self.basis.stress.transpose(1, 2, 0, 3)  # (dim, dim, stresses, scalars)
+        polynomials = self.stress.coefficients[chunk.cells] @ functions
         table = self.model.viscosity * legendre(self.basis.degree - 1, points)[0]
         return self.cells.map(chunk, points).stress(polynomials @ table)
 
     def pressure_at(self, chunk: Chunk, points: Array) -> Array:
+        """(cells, points)"""
         return self.pressure[chunk.cells] @ legendre(self.basis.degree - 2, points)[0]
 
     def vorticity_at(self, chunk: Chunk, points: Array) -> Array:
+        """(cells, points) in 2D, and (3, cells, points) in 3D."""
         gradient = self.stress_at(chunk, points) / self.model.viscosity
         spin = gradient - gradient.swapaxes(0, 1)
-        return spin[1, 0] if self.cells.dim == 2 else spin[[2, 0, 1], [1, 2, 0]]
+        if self.cells.dim == 2:
+            return spin[1, 0]
+        return np.array([spin[2, 1], spin[0, 2], spin[1, 0]])
 
     def wall_shear_at(self, chunk: Chunk, points: Array, walls: np.ndarray) -> Array:
         """The shear on the nearest of a cell's sides that `walls` (cells, sides) marks."""
-        geometry = self.cells.map(chunk, points)
-        simplex, marked = self.basis.simplex, walls[chunk.cells]
-        barycentric = np.column_stack([1 - points.sum(axis=1), points])
-        nearest = np.where(marked[:, None], barycentric, np.inf).argmin(axis=2)
-        inward = -(simplex.normals * simplex.outward[:, None]).T[:, nearest]
-        normal = np.einsum("ji...,j...->i...", geometry.inverse, inward)
-        normal /= np.linalg.norm(normal, axis=0)
+        marked = walls[chunk.cells]
+        normal = self._inward_normal(chunk, points, marked)
         stress = self.stress_at(chunk, points)
-        traction = np.einsum("ij...,j...->i...", stress + stress.swapaxes(0, 1), normal)
-        return (traction - normal * np.sum(traction * normal, axis=0)) * marked.any(axis=1)[:, None]
+        traction = times(stress + stress.swapaxes(0, 1), normal)
+        shear = traction - normal * np.sum(traction * normal, axis=0)
+        return shear * marked.any(axis=1)[:, None]
+
+    def _inward_normal(self, chunk: Chunk, points: Array, marked: np.ndarray) -> Array:
+        """That of the nearest `marked` (cells, sides) side to each point: (dim, cells, points)."""
+        simplex = self.basis.simplex
+        barycentric = np.column_stack([1 - points.sum(axis=1), points])
+        distances = np.where(marked[:, None], barycentric, np.inf)  # (cells, points, sides)
+        inward = -(simplex.normals * simplex.outward[:, None]).T  # (dim, sides)
+        inverse = self.cells.map(chunk, points).inverse
+        normal = times(inverse.swapaxes(0, 1), inward[:, distances.argmin(axis=2)])
+        return normal / np.linalg.norm(normal, axis=0)

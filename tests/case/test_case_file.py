@@ -8,9 +8,10 @@ from collections.abc import Mapping
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from ranks import ROOT
 
-from streamhhj.case import parse_case
+from streamhhj.case import build, parse_case
 from streamhhj.case.reader import KEYS
 from streamhhj.case.text import mend
 from streamhhj.errors import InputError
@@ -297,3 +298,12 @@ def test_the_manual_has_every_key_and_a_valid_example(read):
         assert re.search(rf"`[\[\w.]*\b{key}\b[\].A-Z]*`", manual), key
     example = re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1]
     assert list(read(example).boundaries) == ["inlet", "outlet", "walls"]
+
+
+def test_a_refinement_too_large_to_solve_is_refused_before_it_is_made(monkeypatch):
+    text = b"[mesh]\nbox = { cells = [2, 2] }\nrefine = 8\n[fluid]\nviscosity = 1"
+    case = parse_case(text, ROOT / "case.toml")
+    monkeypatch.setattr(build.capacity, "memory_limit", lambda: 1e9)
+    monkeypatch.setattr(build.refinement, "to_arrays", None)  # refining would fail
+    with pytest.raises(InputError, match="524,288 cells at degree 3 need"):
+        build.build_domain(case.mesh, MPI.COMM_SELF, case.method)

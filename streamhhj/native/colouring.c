@@ -38,6 +38,8 @@ typedef struct {
   int32_t members[PATCH_LANES];
 } Batch;
 
+static inline uint64_t lowest_clear_bit(uint64_t bits) { return ~bits & (bits + 1); }
+
 static void close_batch(Batch *batch, int slot, const int32_t *cell_starts, const int32_t *cells,
                         uint64_t *taken) {
   for (int64_t m = 0; m < batch->count; m++)
@@ -55,12 +57,13 @@ int64_t colour_batches(int64_t count, const int32_t *members, const int32_t *cel
   Batch batches[OPEN_BATCHES] = {0};
   int64_t total = 0;
   for (int64_t i = 0; i < count; i++) {
-    const int32_t *first = cells + cell_starts[members[i]], *end = cells + cell_starts[members[i] + 1];
+    const int32_t *first = cells + cell_starts[members[i]];
+    const int32_t *end = cells + cell_starts[members[i] + 1];
     uint64_t possible = open;
     for (const int32_t *cell = first; cell < end; cell++) possible &= ~taken[*cell];
     const int is_new = !possible;
     /* With no slot left for a new batch, the oldest gives way. */
-    if (is_new) possible = ~open ? ~open & (open + 1) : open;
+    if (is_new) possible = ~open ? lowest_clear_bit(open) : open;
     int slot = __builtin_ctzll(possible);
     for (; possible; possible &= possible - 1)
       if (batches[__builtin_ctzll(possible)].number < batches[slot].number)

@@ -12,7 +12,6 @@
 
 typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef double cell_f64 __attribute__((vector_size(8 * CELL_LANES), aligned(8), may_alias));
-typedef float cell_f32 __attribute__((vector_size(4 * CELL_LANES), aligned(4), may_alias));
 typedef float patch_f32 __attribute__((vector_size(4 * PATCH_LANES), aligned(4), may_alias));
 typedef int32_t patch_i32 __attribute__((vector_size(4 * PATCH_LANES), aligned(4), may_alias));
 typedef int16_t patch_i16 __attribute__((vector_size(2 * PATCH_LANES), aligned(2), may_alias));
@@ -40,14 +39,11 @@ static inline void prefetch(const double *values, int64_t count) {
 /* GCC 12 would convert each half of these vectors apart. */
 #if VECTOR_BYTES == 64 && defined(__AVX512F__)
 #include <immintrin.h>
-#define TO_DOUBLE(v) ((cell_f64)_mm512_cvtps_pd((__m256)(v)))
 #define TO_FLOAT(v) ((patch_f32)_mm512_cvtepi32_ps(_mm512_cvtepi16_epi32((__m256i)(v))))
 #elif VECTOR_BYTES == 32 && defined(__AVX2__)
 #include <immintrin.h>
-#define TO_DOUBLE(v) ((cell_f64)_mm256_cvtps_pd((__m128)(v)))
 #define TO_FLOAT(v) ((patch_f32)_mm256_cvtepi32_ps(_mm256_cvtepi16_epi32((__m128i)(v))))
 #else
-#define TO_DOUBLE(v) __builtin_convertvector(v, cell_f64)
 #define TO_FLOAT(v) __builtin_convertvector(__builtin_convertvector(v, patch_i32), patch_f32)
 #endif
 

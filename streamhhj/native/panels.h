@@ -47,10 +47,6 @@ INLINE void add_across(strip *strips, strip *totals) {
   *totals = HALVES(strips[0], strips[1]);
 }
 
-static inline const real *panel(const Panels *panels, int64_t facet) {
-  return (const real *)panels->blocks + panels->block_starts[facet] * panels->size * panels->size;
-}
-
 /* A facet's residual: its load, less its panel's off-diagonal blocks times x. */
 INLINE void pull(const Panels *panels, int64_t size, int64_t facet, strip *residual) {
   const int64_t first = panels->block_starts[facet], last = panels->block_starts[facet + 1] - 1;
@@ -94,26 +90,36 @@ INLINE void update(const Panels *panels, int64_t size, int64_t facet, const real
   push(panels, size, facet, change);
 }
 
-/* Before a step of a backward sweep: push the first guess of the facets that it is first to visit. */
+/* Before a backward step: push the first guess of the facets that it is the first to visit. */
 INLINE void begin_step(const Panels *panels, int64_t size, const Vectors *vectors, int64_t step) {
-  for (int64_t f = panels->finished[step]; vectors->backward && f < panels->finished[step + 1]; f++)
+  if (!vectors->backward) return;
+  for (int64_t f = panels->finished[step]; f < panels->finished[step + 1]; f++)
     push(panels, size, f, (const real *)ROW(panels->x, f, size));
 }
 
-/* After a step of a forward sweep: complete the residual of the facets that it was last to visit. */
+/* After a forward step: complete the residual of the facets that it was the last to visit. */
 INLINE void end_step(const Panels *panels, int64_t size, const Vectors *vectors, int64_t step) {
-  for (int64_t f = panels->finished[step]; !vectors->backward && f < panels->finished[step + 1]; f++)
+  if (vectors->backward) return;
+  for (int64_t f = panels->finished[step]; f < panels->finished[step + 1]; f++)
     pull(panels, size, f, ROW(panels->load, f, size));
+}
+
+INLINE double *load_at(const Vectors *vectors, int64_t size, int64_t place) {
+  return BLOCK(vectors->load, vectors->ghost_load, vectors->owned, place, size);
+}
+
+INLINE double *x_at(const Vectors *vectors, int64_t size, int64_t place) {
+  return BLOCK(vectors->x, vectors->ghost_x, vectors->owned, place, size);
 }
 
 /* Copy the vectors into the work space. A forward sweep computes a correction, from zero. */
 INLINE void gather(const Panels *panels, int64_t size, const Vectors *vectors) {
   for (int64_t f = 0; f < panels->facets; f++) {
-    const int64_t place = panels->places[f];
-    const double *given_load = BLOCK(vectors->load, vectors->ghost_load, vectors->owned, place, size);
-    const double *given_x = BLOCK(vectors->x, vectors->ghost_x, vectors->owned, place, size);
+    const double *given_load = load_at(vectors, size, panels->places[f]);
+    const double *given_x = x_at(vectors, size, panels->places[f]);
     real *load = (real *)ROW(panels->load, f, size), *x = (real *)ROW(panels->x, f, size);
-    UNROLL for (int64_t s = 0; s < STRIPS(size); s++) ((strip *)load)[s] = ((strip *)x)[s] = (strip){0};
+    UNROLL for (int64_t s = 0; s < STRIPS(size); s++)
+      ((strip *)load)[s] = ((strip *)x)[s] = (strip){0};
     if (f >= panels->idle) UNROLL_ALL for (int64_t j = 0; j < size; j++) load[j] = given_load[j];
     if (vectors->backward) UNROLL_ALL for (int64_t j = 0; j < size; j++) x[j] = given_x[j];
   }
@@ -122,9 +128,9 @@ INLINE void gather(const Panels *panels, int64_t size, const Vectors *vectors) {
 /* Add to the vectors what the sweep has changed, so that they keep their own precision. */
 INLINE void scatter(const Panels *panels, int64_t size, const Vectors *vectors) {
   for (int64_t f = 0; f < panels->facets; f++) {
-    const int64_t place = panels->places[f], visited = f >= panels->idle;
-    double *restrict given_load = BLOCK(vectors->load, vectors->ghost_load, vectors->owned, place, size);
-    double *restrict given_x = BLOCK(vectors->x, vectors->ghost_x, vectors->owned, place, size);
+    const int64_t visited = f >= panels->idle;
+    double *restrict given_load = load_at(vectors, size, panels->places[f]);
+    double *restrict given_x = x_at(vectors, size, panels->places[f]);
     const real *load = (real *)ROW(panels->load, f, size), *x = (real *)ROW(panels->x, f, size);
     if (vectors->backward && visited) {
       UNROLL_ALL for (int64_t j = 0; j < size; j++) given_x[j] += x[j] - (real)given_x[j];
@@ -138,7 +144,7 @@ INLINE void scatter(const Panels *panels, int64_t size, const Vectors *vectors) 
 }
 
 /* The block of a facet's panel for a neighbour: the diagonal one, or the next that is unused. */
-static real *claim_block(const Panels *panels, int64_t facet, int64_t neighbour) {
+static inline real *claim_block(const Panels *panels, int64_t facet, int64_t neighbour) {
   int64_t k = panels->block_starts[facet + 1] - 1;
   if (neighbour != facet)
     for (k = panels->block_starts[facet]; panels->neighbours[k] >= 0; k++) continue;
@@ -151,7 +157,8 @@ static void assemble(const Panels *panels, const CellList *cells) {
   const int64_t size = panels->size, n = cells->sides * size, lanes = cells->lanes;
   for (int64_t c = 0; c < cells->count; c++) {
     const int64_t batch = cells->members[c] / lanes, lane = cells->members[c] % lanes;
-    const double *matrix = cells->matrices + ((batch + 1) * cells->stride - lower(n, 0)) * lanes + lane;
+    const int64_t first_entry = (batch + 1) * cells->stride - lower(n, 0);
+    const double *matrix = cells->matrices + first_entry * lanes + lane;
     const int32_t *facets = cells->facets + c * cells->sides;
     for (int64_t p = 0; p < cells->sides; p++)
       for (int64_t q = p; q < cells->sides; q++) {

@@ -20,16 +20,13 @@ static inline int64_t first_column(int64_t facet, int64_t valence, int64_t width
   return facet == 0 || facet >= valence - 1 ? 0 : (facet - 1) * width;
 }
 
-static inline int64_t first_of_row(int64_t row, int64_t valence, int64_t width) {
-  return first_column(row / width, valence, width);
-}
-
 /* Add the matrix of the patch with these facets to one lane of the packed lower triangle `a`. */
 static void assemble_ring(const Panels *panels, int64_t valence, const int32_t *facets,
                           const float *signs, int lane, patch_f32 *a) {
   const int64_t size = panels->size, width = size - 1, psi = valence * width;
+  const int64_t *starts = panels->block_starts;
   for (int64_t p = 0; p < valence; p++)
-    for (int64_t k = panels->block_starts[facets[p]]; k < panels->block_starts[facets[p] + 1]; k++) {
+    for (int64_t k = starts[facets[p]]; k < starts[facets[p] + 1]; k++) {
       int64_t q = 0;
       while (q < valence && facets[q] != panels->neighbours[k]) q++;
       if (q == valence) continue;
@@ -48,12 +45,12 @@ static void assemble_ring(const Panels *panels, int64_t valence, const int32_t *
 }
 
 /* The factor of the scaled and shifted `a`; `scales` (rows, 2) gets its inverted diagonal. Returns
- * whether it is sound. If not, the lanes that lost definiteness to round-off have a larger shift. */
+ * whether it is sound. If not, the lanes that lost definiteness have a larger shift. */
 static int factorise(int64_t valence, int64_t width, const patch_f32 *a, patch_f32 *shift,
                      patch_f32 *scales, patch_f32 *factor) {
   int failed[PATCH_LANES] = {0}, sound = 1;
   for (int64_t i = 0; i <= valence * width; i++) {
-    const int64_t first = first_of_row(i, valence, width);
+    const int64_t first = first_column(i / width, valence, width);
     patch_f32 *row = factor + lower(i, 0), rest = 1 + *shift;
     for (int64_t facet = first / width, j = first; j < i; facet++) {
       const int64_t theirs = first_column(facet, valence, width);
@@ -112,10 +109,10 @@ int factorise_rings(const Panels *panels, const Rings *rings) {
   if (!a) return 1;
   for (int64_t step = 0; step < panels->steps; step++) {
     const int64_t valence = rings->valences[step], rows = valence * width + 1;
-    const int64_t end = panels->visit_starts[step + 1];
+    const int64_t start = panels->visit_starts[step], end = panels->visit_starts[step + 1];
     patch_f32 *scales = (patch_f32 *)rings->scales + 2 * rings->row_starts[step];
     memset(a, 0, VECTOR_BYTES * lower(rows, 0));
-    for (int64_t visit = panels->visit_starts[step], lane = 0; visit < end; visit += valence, lane++)
+    for (int64_t visit = start, lane = 0; visit < end; visit += valence, lane++)
       assemble_ring(panels, valence, panels->visits + visit, rings->signs + visit, lane, a);
     for (int64_t i = 0; i < rows; i++)
       for (int l = 0; l < PATCH_LANES; l++)
@@ -150,7 +147,8 @@ INLINE const patch_i16 *backward(int rows, int64_t first, int64_t top, const pat
   UNROLL for (int r = rows - 1; r >= 0; r--) {
     const int64_t i = top + r;
     patch_f32 solved = v[i];
-    UNROLL for (int c = rows - 1; c > r; c--) solved -= TO_FLOAT(band[lower(c - 1, r)]) * weights[c];
+    UNROLL for (int c = rows - 1; c > r; c--)
+      solved -= TO_FLOAT(band[lower(c - 1, r)]) * weights[c];
     solved *= scales[2 * i + 1];
     weights[r] = solved * (1 / UNIT);
     v[i] = solved * scales[2 * i];

@@ -18,7 +18,7 @@ typedef struct {
   int64_t steps;
   const int64_t *visit_starts; /* (steps + 1) */
   const int32_t *visits;       /* the facets of each step's patches, patch by patch */
-  const int64_t *finished;     /* (steps + 1) from step s on, no facet below finished[s] is visited */
+  const int64_t *finished;     /* (steps + 1) step s and later ones visit no facet below it */
   void *x;                     /* (facets, size padded to 32 bytes) work space */
   void *load;                  /* the same */
 } Panels;
@@ -31,7 +31,7 @@ typedef struct {
   int64_t stride;
   const double *matrices; /* (batches, stride, lanes); each ends with the packed upper triangle */
   const int32_t *members; /* (count) cells of `matrices` */
-  const int32_t *facets;  /* (count, sides) in the panels' numbering; -1 if all of it is prescribed */
+  const int32_t *facets;  /* (count, sides) as the panels number them; -1 if all is prescribed */
   const uint8_t *free;    /* (the panels' facets, size) */
 } CellList;
 

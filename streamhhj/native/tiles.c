@@ -5,7 +5,7 @@
  * matrix's condition number, and SHIFT keeps its singular values above that rounding. */
 #include "panels.h"
 
-#define SHIFT 1e-13
+#define SHIFT 1e-14
 
 typedef float four_f32 __attribute__((vector_size(16), aligned(4), may_alias));
 typedef four tile[4]; /* by columns */
@@ -34,7 +34,7 @@ static inline int64_t start_of(const Pattern *pattern, int64_t column) {
   return pattern->starts[column] - pattern->starts[0];
 }
 
-/* Add to entry (i, j) of the lower triangle `a`, or to (j, i) if that is the one below the diagonal. */
+/* Add to entry (i, j) or (j, i), whichever is in the lower triangle `a`. */
 static inline void add_entry(const Pattern *pattern, int64_t i, int64_t j, double value, tile *a) {
   const int64_t row = i > j ? i : j, column = i + j - row;
   int64_t k = start_of(pattern, column / 4);
@@ -75,8 +75,9 @@ static void assemble_patch(const Panels *panels, const Tiles *tiles, int64_t ste
       if (other < first) continue;
       const int64_t their_count = list_terms(tiles, size, other, theirs);
       const double *block = (const double *)panels->blocks + k * size * size;
-      for (const Term *s = ours; s < ours + our_count; s++)
-        for (const Term *t = theirs; t < theirs + (other == visit ? s - ours + 1 : their_count); t++) {
+      for (int64_t i = 0; i < our_count; i++)
+        for (int64_t j = 0; j < (other == visit ? i + 1 : their_count); j++) {
+          const Term *s = ours + i, *t = theirs + j;
           /* An off-diagonal block stands for its transpose too. */
           const int copies = other != visit && s->position == t->position ? 2 : 1;
           const double entry = block[s->unknown * size + t->unknown];
@@ -93,7 +94,7 @@ typedef struct {
   int64_t *first_waiting, *next_waiting, *next_tile;
 } Work;
 
-static inline void wait(const Pattern *pattern, const Work *work, int64_t column, int64_t k) {
+static inline void enlist(const Pattern *pattern, const Work *work, int64_t column, int64_t k) {
   if (k == start_of(pattern, column + 1)) return;
   work->next_tile[column] = k;
   work->next_waiting[column] = work->first_waiting[pattern->rows[k]];
@@ -113,7 +114,7 @@ static void sum_updates(const Pattern *pattern, const Work *work, int64_t j, con
                   c3 * weights[12 + c];
     }
     next = work->next_waiting[column];
-    wait(pattern, work, column, top + 1);
+    enlist(pattern, work, column, top + 1);
   }
 }
 
@@ -145,7 +146,7 @@ static int factorise(const Pattern *pattern, const Work *work, double shift, til
       for (int64_t k = top; k < end; k++) a[k][c] *= inverse;
       for (int r = 0; r <= c; r++) LANE(a[top][c], r) = r == c ? inverse : 0;
     }
-    wait(pattern, work, j, top + 1);
+    enlist(pattern, work, j, top + 1);
   }
   return sound;
 }
@@ -165,7 +166,10 @@ int factorise_tiles(const Panels *panels, const Tiles *tiles) {
   }
   tile *a = aligned_alloc(64, sizeof(tile) * (most + columns + 1));
   int64_t *lists = malloc(sizeof(int64_t) * (3 * columns + panels->facets + 1));
-  if (!a || !lists) return free(a), free(lists), 1;
+  if (!a || !lists) {
+    free(a), free(lists);
+    return 1;
+  }
   const Work work = {a + most, lists, lists + columns, lists + 2 * columns};
   int64_t *latest = lists + 3 * columns;
   for (int64_t f = 0; f < panels->facets; f++) latest[f] = -1;

@@ -21,10 +21,11 @@ from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.cells import Cells
 from streamhhj.discretisation.halo import Halo, send_rows
 from streamhhj.discretisation.space import StreamSpace
-from streamhhj.native import PATCH_LANES, kernels
+from streamhhj.native import kernels
 from streamhhj.solver.stretched import group_ridges, halo_for, least, ridge_centres, thin_cells
 
 CHEQUERS = 4  # across the mesh; see `_solving_ranks`
+REGION = 8192  # patches; see `_nearby_order`
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,6 @@ class Patches:
 
         # Each batch runs when the sweep passes its patches, so that their matrices are in cache.
         sizes = np.bincount(batch)
-        assert sizes.max() <= PATCH_LANES
         turns = np.argsort(np.bincount(batch, np.arange(len(rings))) / sizes, kind="stable")
         order = np.argsort(np.argsort(turns)[batch], kind="stable")
 
@@ -170,7 +170,8 @@ def _solving_ranks(cells: Cells, groups: Halo, group: Indices) -> tuple[Indices,
     here[group] = True
     lowest = least(groups, np.where(here, comm.rank, comm.size))
     highest = -least(groups, np.where(here, -comm.rank, 1))
-    squares = np.floor(CHEQUERS * ridge_centres(cells)[: groups.owned]).sum(axis=1)
+    # The offset keeps the squares' edges off the mesh's planes of symmetry.
+    squares = np.floor(CHEQUERS * ridge_centres(cells)[: groups.owned] + 0.03).sum(axis=1)
     solver = np.where(groups.extended(squares) % 2, highest, lowest)
     return solver, lowest >= highest
 
@@ -191,5 +192,15 @@ def _stages(groups: Halo, group: Indices, solver: Indices, inside: NDArray[np.bo
 
 
 def _nearby_order(points: Array) -> Indices:
-    """An order of the points in which every run is compact: that of the leaves of a k-d tree."""
-    return KDTree(points, leafsize=8).indices if len(points) else np.zeros(0, dtype=int)
+    """An order of the points by compact regions of up to `REGION`, and within those as they are.
+
+    The mesh is numbered along an advancing front. Within a region, the front's matrices fit in the
+    cache, so a facet's later visits find them there.
+    """
+    count = len(points)
+    if count <= REGION:
+        return np.arange(count)
+    regions = 2 ** int(np.ceil(np.log2(count / REGION)))
+    region = np.empty(count, dtype=np.int64)
+    region[KDTree(points, leafsize=REGION // 2).indices] = np.arange(count) * regions // count
+    return np.argsort(region, kind="stable")

@@ -1,7 +1,8 @@
 """The C kernels beside this file, compiled on first use for the processor at hand.
 
-FFCx needs a C compiler anyway. The library is cached under a name that depends on the source, the
-compiler and the processor's features, so unlike nodes can share one cache.
+FFCx needs a C compiler anyway. Each file makes a library of its own, so a run waits only for those
+that it uses. A library is cached under a name that depends on the source, the compiler and the
+processor's features, so unlike nodes can share one cache.
 """
 
 import ctypes
@@ -10,9 +11,13 @@ import os
 import re
 import shlex
 import subprocess
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import DTypeLike, NDArray
 
 from streamhhj import cache
@@ -20,27 +25,48 @@ from streamhhj.errors import InputError
 from streamhhj.native.lanes import CELL_LANES as CELL_LANES
 from streamhhj.native.lanes import PATCH_LANES as PATCH_LANES
 from streamhhj.native.lanes import VECTOR_BYTES
+from streamhhj.parallel import on_root, together
 
+_FOLDER = Path(__file__).parent
 _LIBRARY = "kernels.so"
-_SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
+_ALWAYS_NEEDED = ("cells", "forms", "graphs", "multiply", "viscous")
 _FLAGS = ["-O2", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-shared"]
 _FLAGS += [f"-DVECTOR_BYTES={VECTOR_BYTES}"]
 _TYPES = {"double": "f8", "float": "f4", "int64_t": "i8", "int32_t": "i4", "int16_t": "i2"}
+_FUNCTION = re.compile(r"^(void|int64_t|int) (\w+)\(([^)]*)\)", re.M)
+
+
+class _Kernels:
+    """The functions of all the C files, as attributes."""
+
+    def __init__(self) -> None:
+        self._files = {
+            name: path.stem
+            for path in _FOLDER.glob("*.c")
+            for _, name, _ in _FUNCTION.findall(path.read_text())
+        }
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._files:
+            raise AttributeError(f"No C file defines the kernel {name}.")
+        return getattr(_library(self._files[name]), name)
 
 
 @functools.cache
-def kernels() -> ctypes.CDLL:
-    """The library. Its functions take integers and C-ordered arrays, whose types are checked."""
-    source = "".join(path.read_text() for path in _SOURCES)
-    compiler = shlex.split(os.environ.get("CC") or "cc")
-    entry = cache.entry_name("kernels", source, _FLAGS)
-    folder = cache.find_or_build(entry, functools.partial(_compile, compiler))
-    library = ctypes.CDLL(str(folder / _LIBRARY))
-    for result, name, parameters in re.findall(r"^(void|int64_t) (\w+)\(([^)]*)\)", source, re.M):
-        function = getattr(library, name)
-        function.restype = None if result == "void" else ctypes.c_int64
-        function.argtypes = [_argument(text) for text in parameters.split(",")]
-    return library
+def kernels() -> _Kernels:
+    """The kernels. They take integers and C-ordered arrays, whose types are checked, or `structs`.
+
+    This builds the files that every solve needs. Any other is built when it is first used.
+    """
+    _load(_ALWAYS_NEEDED)
+    return _Kernels()
+
+
+def prepare(comm: MPI.Comm, *files: str) -> None:
+    """Build these C files, named without the suffix, on one rank for all. Collective."""
+    on_root(comm, lambda: _load(files))
+    with together(comm):
+        _load(files)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
@@ -51,17 +77,39 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
+def _load(files: Sequence[str]) -> None:
+    """Load the files' libraries. Those that the cache lacks are compiled side by side."""
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(_library, files))
+
+
+@functools.cache
+def _library(file: str) -> ctypes.CDLL:
+    path = _FOLDER / f"{file}.c"
+    source = path.read_text()
+    headers = [header.read_text() for header in sorted(_FOLDER.glob("*.h"))]
+    entry = cache.entry_name("kernels", source, headers, _FLAGS)
+    folder = cache.find_or_build(entry, functools.partial(_compile, path))
+    library = ctypes.CDLL(str(folder / _LIBRARY))
+    for result, name, parameters in _FUNCTION.findall(source):
+        if result != "int":  # those take structs
+            function = getattr(library, name)
+            function.restype = None if result == "void" else ctypes.c_int64
+            function.argtypes = [_argument(text) for text in parameters.split(",")]
+    return library
+
+
 def _argument(declaration: str) -> type:
     if "*" not in declaration:
         return ctypes.c_int64
     return np.ctypeslib.ndpointer(_TYPES[declaration.replace("const", "").split()[0]], flags="C")
 
 
-def _compile(compiler: list[str], folder: Path) -> None:
+def _compile(source: Path, folder: Path) -> None:
     """Build the library in the folder, tuned to this processor if the compiler knows how."""
-    files = [str(source) for source in _SOURCES if source.suffix == ".c"]
+    compiler = shlex.split(os.environ.get("CC") or "cc")
     for tuning in (["-march=native"], ["-mcpu=native"], []):
-        command = [*compiler, *_FLAGS, *tuning, *files, "-o", str(folder / _LIBRARY), "-lm"]
+        command = [*compiler, *_FLAGS, *tuning, str(source), "-o", str(folder / _LIBRARY), "-lm"]
         try:
             run = subprocess.run(command, capture_output=True, text=True)
         except OSError as error:

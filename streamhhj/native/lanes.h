@@ -36,17 +36,6 @@ static inline void prefetch(const double *values, int64_t count) {
   for (int64_t i = 0; i < count + 7; i += 8) __builtin_prefetch(values + i, 0, 2);
 }
 
-/* GCC 12 would convert each half of these vectors apart. */
-#if VECTOR_BYTES == 64 && defined(__AVX512F__)
-#include <immintrin.h>
-#define TO_FLOAT(v) ((patch_f32)_mm512_cvtepi32_ps(_mm512_cvtepi16_epi32((__m256i)(v))))
-#elif VECTOR_BYTES == 32 && defined(__AVX2__)
-#include <immintrin.h>
-#define TO_FLOAT(v) ((patch_f32)_mm256_cvtepi32_ps(_mm256_cvtepi16_epi32((__m128i)(v))))
-#else
-#define TO_FLOAT(v) __builtin_convertvector(__builtin_convertvector(v, patch_i32), patch_f32)
-#endif
-
 /* Run `call` with `size` known at compile time, if it is that of a facet at degree 2, 3 or 4. */
 #define FOR_SIZE(n, call) \
   case n: {               \

@@ -15,6 +15,17 @@
 #define SHIFT 4e-6f
 #define BAND 4
 
+/* GCC 12 would convert each half of these vectors apart. */
+#if VECTOR_BYTES == 64 && defined(__AVX512F__)
+#include <immintrin.h>
+#define TO_FLOAT(v) ((patch_f32)_mm512_cvtepi32_ps(_mm512_cvtepi16_epi32((__m256i)(v))))
+#elif VECTOR_BYTES == 32 && defined(__AVX2__)
+#include <immintrin.h>
+#define TO_FLOAT(v) ((patch_f32)_mm256_cvtepi32_ps(_mm256_cvtepi16_epi32((__m128i)(v))))
+#else
+#define TO_FLOAT(v) __builtin_convertvector(__builtin_convertvector(v, patch_i32), patch_f32)
+#endif
+
 /* The first column of the factor in the rows of facet number `facet`, or for `valence` of psi. */
 static inline int64_t first_column(int64_t facet, int64_t valence, int64_t width) {
   return facet == 0 || facet >= valence - 1 ? 0 : (facet - 1) * width;

@@ -10,6 +10,7 @@ that flux in the residual. So the matrices act on differences of psi, never on p
 import numpy as np
 from petsc4py import PETSc
 
+from streamhhj import native
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
@@ -37,6 +38,10 @@ class GaussSeidel:
         cell_matrices = PatchMatrices.collect(patches, matrices)
         single = np.diff(patches.all.ridges.indptr) == 1
         is_ring = single & ~patches.thin & (patches.all.valences <= LARGEST_RING)
+        self.rings = space.comm.allreduce(int(np.sum(is_ring)))
+        self.stretched = space.comm.allreduce(int(np.sum(~is_ring)))
+        if self.stretched:
+            native.prepare(space.comm, "tiles")
         self.stages: list[list[Sweep]] = [[] for _ in range(patches.stage_count)]
         with together(space.comm):
             for stage, sweeps in enumerate(self.stages):
@@ -44,8 +49,6 @@ class GaussSeidel:
                     members = np.flatnonzero(of_kind & (patches.stages == stage))
                     if len(members):
                         sweeps.append(build(patches, patches.all[members], cell_matrices))
-        self.rings = space.comm.allreduce(int(np.sum(is_ring)))
-        self.stretched = space.comm.allreduce(int(np.sum(~is_ring)))
 
     @property
     def bytes(self) -> int:

@@ -9,6 +9,7 @@ That is symmetric, and positive definite for any positive semidefinite C.
 
 from petsc4py import PETSc
 
+from streamhhj import native
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.solver.auxiliary import Auxiliary
@@ -26,6 +27,7 @@ class TwoLevel:
     """
 
     def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
+        native.prepare(space.comm, "rings", "colouring", "blocks", "products")
         self.auxiliary = Auxiliary(space, matrices, options)
         self.sweeps = GaussSeidel(space, matrices)
         self._operator = StreamOperator(space, matrices, matrices.packed).as_matrix()

@@ -26,6 +26,8 @@ from streamhhj.problem.conditions import Kind
 class StreamSpace:
     """The space, for the `Kind` of each facet.
 
+    `normal_only` marks the open facets whose tangential velocity is prescribed.
+
     Attributes:
         passable: Whether each facet's flux is unknown.
         free_ridges: Whether psi is unknown on each ridge.
@@ -35,7 +37,13 @@ class StreamSpace:
         curl: The matrix C: (facets, ridges).
     """
 
-    def __init__(self, cells: Cells, basis: Basis, kinds: NDArray[np.int8]) -> None:
+    def __init__(
+        self,
+        cells: Cells,
+        basis: Basis,
+        kinds: NDArray[np.int8],
+        normal_only: NDArray[np.bool_] | None = None,
+    ) -> None:
         self.cells, self.basis, self.kinds, self.comm = cells, basis, kinds, cells.comm
         self.passable = (kinds == Kind.INTERIOR) | (kinds == Kind.OPEN)
         self.forest = forest = Forest(cells, kinds == Kind.OPEN)
@@ -49,6 +57,8 @@ class StreamSpace:
 
         self.free_blocks = np.repeat((kinds != Kind.FIXED)[:, None], basis.block, axis=1)
         self.free_blocks[~self.passable, : basis.normal_moments] = False
+        if normal_only is not None:
+            self.free_blocks[normal_only, basis.normal_moments :] = False
         self.free_blocks[:, 0] = False
         self._lay_out(self.cycles.count if self.comm.rank == 0 else 0)
         self.unknowns = self.comm.allreduce(int(self.free.sum()))

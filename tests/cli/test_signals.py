@@ -10,8 +10,9 @@ import pytest
 CASE = """
 mesh.box = { size = [1, 1], cells = [2, 2] }
 fluid.viscosity = 1
-boundaries.top = { type = "velocity", value = [1, 0] }
-boundaries.walls = { type = "wall", tags = ["left", "right", "bottom"] }
+boundaries.left = { type = "flow_rate", value = 1 }
+boundaries.right = { type = "pressure" }
+boundaries.walls = { type = "wall", tags = ["top", "bottom"] }
 """
 
 # The command, but it gets a signal when it logs that it turns to the mesh.

@@ -38,6 +38,7 @@ def test_steady_cylinder(script):
     assert_within(result, [1e-4, 2e-2, 1e-2])
 
 
+@pytest.mark.slow
 def test_cylinder_in_time(script):
     """Up to the greatest drag. The lift needs a finer mesh, and is left to the benchmark."""
     result = script.cases.cylinder_2d3(
@@ -46,11 +47,13 @@ def test_cylinder_in_time(script):
     assert_within(result, [1e-2])
 
 
+@pytest.mark.slow
 def test_cylinder_in_3d(script):
     result = script.cases.cylinder_3d1z(read_mesh(MESHES / "cylinder_3d.msh.gz"), degree=3)
     assert_within(result, [3e-2])
 
 
+@pytest.mark.slow
 def test_script_tells_a_miss_by_its_status(script, capsys):
     assert script.main(["duct"]) == 0
     assert "MISSED" not in capsys.readouterr().out

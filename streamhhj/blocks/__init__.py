@@ -7,6 +7,8 @@ The modules, from the top down:
     weights         the norm in which the outer iteration converges
     factorisation   the block factorisation
     schur           its Schur complement, by the package's one stream solver
+    embedding       from that solver's unknowns to the user's stream space
+    projection      what makes a 3D load consistent for that solver
     stress, gauge   its mass and Poisson problems
     system          the assembled matrix, block by block
     layout          where each field lies in the system, and what is refused

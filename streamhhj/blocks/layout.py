@@ -8,6 +8,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -18,6 +19,7 @@ from streamhhj.errors import InputError
 from streamhhj.mesh import entities
 from streamhhj.mesh.topology import betti_numbers
 from streamhhj.problem.settings import checked_degree
+from streamhhj.progress import log
 
 _FIELDS = {2: ("stress", "stream"), 3: ("stress", "stream", "gauge")}
 
@@ -53,7 +55,6 @@ class Layout:
         spaces = _as_list(spaces)
         self.mesh, self.comm = spaces[0].mesh, spaces[0].mesh.comm
         self.degree = _checked_elements(spaces)
-        _check_topology(spaces[0])
         _check_conditions_belong(spaces, bcs)
 
         self.blocks: list[Block] = []
@@ -75,6 +76,7 @@ class Layout:
         self.slip_walls = np.intersect1d(boundary, _facets_held(self.stress))
         self.walls = np.setdiff1d(boundary, self.slip_walls)
         self._check_conditions(boundary)
+        _warn_of_topology(self.mesh)
 
     def check_matrix(self, matrix: PETSc.Mat) -> None:
         """Refuse a matrix whose shape is not that of the spaces. It need not be assembled yet."""
@@ -176,15 +178,20 @@ def _is_of(element: Any, family: basix.ElementFamily, degree: int) -> bool:
     return element.element_family == family and element.degree == degree
 
 
-def _check_topology(space: fem.FunctionSpace) -> None:
-    betti = betti_numbers(space.mesh)
-    if betti.holes or betti.cavities:
-        found = f"{betti.holes} hole(s)"
-        if space.mesh.topology.dim == 3:
-            found = f"{betti.holes} handle(s) and {betti.cavities} cavity(ies)"
-        raise InputError(
-            f"The mesh has {found}. The paper's system is Stokes flow only on a domain with none. "
-            "Use streamhhj.Stokes, which takes any topology."
+def _warn_of_topology(mesh: Mesh) -> None:
+    """The system is solved as it stands. Say where that may not be what its author expects."""
+    betti = betti_numbers(mesh)
+    if betti.holes:
+        name = "hole" if mesh.topology.dim == 2 else "handle"
+        log.warning(
+            f"The mesh has {betti.holes} {name}(s). In the paper's system the boundary values of "
+            "the stream function set the flux round each, so the solution is Stokes flow only if "
+            "those fluxes are right. streamhhj.Stokes finds them."
+        )
+    if betti.cavities:
+        log.warning(
+            f"The mesh has {betti.cavities} cavity(ies), so the paper's system is singular. The "
+            "stress and the velocity are unique, but the stream function only up to a gradient."
         )
 
 
@@ -200,9 +207,8 @@ def _check_conditions_belong(spaces: list[fem.FunctionSpace], bcs: Any) -> None:
 
 
 def _holds(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
-    """Whether the condition is on that space, or on the mixed space that it is part of."""
-    ours, its = space._cpp_object, bc.function_space  # DOLFINx gives the second unwrapped
-    return ours.contains(its) or its.contains(ours)
+    """Whether the condition is on that space, or on any part of the same mixed space."""
+    return bc.function_space.dofmap.index_map is space.dofmap.index_map
 
 
 def _block(

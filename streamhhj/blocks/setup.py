@@ -54,8 +54,8 @@ def precondition(
             `stream_ksp_rtol` for a block. PETSc's database, under the prefix, overrides them.
 
     Raises:
-        InputError: If the spaces, the conditions or the mesh's topology are not the paper's. What
-            only the assembled matrix shows is the cause of a `PETSc.Error` in the solve.
+        InputError: If the spaces or the conditions are not the paper's. What only the
+            assembled matrix shows is the cause of a `PETSc.Error` in the solve.
     """
     if not isinstance(ksp, PETSc.KSP):
         raise InputError(

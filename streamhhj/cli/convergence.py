@@ -18,7 +18,6 @@ from streamhhj.problem.settings import MAX_DEGREE, Solver
 from streamhhj.progress import log
 from streamhhj.verification import paper
 
-_ERRORS = ("velocity_h1", "stress", "pressure", "velocity_l2")  # in the order of the paper's tables
 _PAPER_VISCOSITY = 1e-6
 _LONG_RUN_CELLS = 20_000  # from here on, a run shows its own progress between the rows
 
@@ -44,7 +43,7 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
             result = _solve(arguments, degree, n)
             console.show(_row(result, coarser))
             if compares and as_in_paper and (published := paper.TABLE_2.get((degree, n))):
-                ours = [result["errors"][key] for key in _ERRORS]
+                ours = [result["errors"][key] for key in paper.ERRORS]
                 off = [a / b - 1 for a, b in zip(ours, published, strict=True)]
                 console.show(_comparison("paper", published, ".5e"))
                 console.show(_comparison("deviation", off, "+.1e"))
@@ -109,13 +108,13 @@ def _write_files(arguments: Namespace, runs: list[dict[str, Any]]) -> None:
 
 
 def _header() -> str:
-    errors = "".join(f"{key:>13} {'rate':>5}" for key in _ERRORS)
+    errors = "".join(f"{key:>13} {'rate':>5}" for key in paper.ERRORS)
     return f"{'n':>4}{'cells':>9}{errors}{'unknowns':>11}{'steps':>6}{'div':>7}{'seconds':>8}"
 
 
 def _row(result: Mapping[str, Any], coarser: Mapping[str, Any] | None) -> str:
     text = f"{result['n']:>4}{result['cells']:>9}"
-    for key in _ERRORS:
+    for key in paper.ERRORS:
         error, rate = result["errors"][key], "-"
         if coarser and error > 0 and coarser["errors"][key] > 0:
             rate = f"{math.log(coarser['errors'][key] / error, result['n'] / coarser['n']):.2f}"

@@ -1,5 +1,6 @@
 """Compiling, integrating and interpolating, accurately enough to serve as a reference."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,6 +28,10 @@ _CURVED_EXTRA = 8
 # FFCx's default tolerances round its tables enough to spoil pressure robustness.
 _EXACT_TABLES = {"table_atol": 1e-14, "table_rtol": 1e-14}
 _FLAGS = ("-O1", "-g0")  # most of these forms take longer to compile than to assemble
+# For a matrix with this many entries in a rank's cell tensors, a slower compiler pays: at k = 4 in
+# 3D, its kernels are four times as fast.
+_MANY_ENTRIES = 3e6
+_VECTORISED = ("-O2", "-g0", "-march=native", "-ftree-vectorize")
 
 
 class Assembler:
@@ -67,8 +72,11 @@ class Assembler:
 
     def compile(self, form: ufl.Form) -> Any:
         """The form, ready for DOLFINx's assemblers."""
+        sizes = [argument.ufl_element().dim for argument in form.arguments()]
+        cells = self.mesh.topology.index_map(self.dim).size_global / self.mesh.comm.size
+        is_large = len(sizes) == 2 and cells * math.prod(sizes) > _MANY_ENTRIES
         with self.stopwatch.stage("compile"):
-            return compilation.form(form, _EXACT_TABLES, _FLAGS)
+            return compilation.form(form, _EXACT_TABLES, _VECTORISED if is_large else _FLAGS)
 
     def matrix(self, form: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> PETSc.Mat:
         """A bilinear form, assembled. The caller destroys it."""

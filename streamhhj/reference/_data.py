@@ -43,3 +43,5 @@ class Fields:
     """Wall time, by the stages of `progress.STAGES`."""
     iterations: int = 1
     """The outer steps of the iterative solver, or 1 for the direct one."""
+    multiplier: fem.Function | None = None
+    """In `elements.gauge`, for `mixed` in 3D. A force does no work on gradients, so it is zero."""

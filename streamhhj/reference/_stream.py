@@ -32,6 +32,7 @@ from streamhhj.reference._pressure import recover
 class _Solution:
     stress: Expr  # as its element stores it, over the viscosity
     psi: fem.Function
+    multiplier: fem.Function | None  # over the viscosity
     unknowns: int  # the free ones of this rank
     iterations: int = 1
 
@@ -96,6 +97,8 @@ def solve_stream(
     sigma = viscosity * system.stress(solution.stress)
     with assembler.stopwatch.stage("pressure"):
         pressure = recover(assembler, sigma, force, iterative)
+    if solution.multiplier is not None:
+        solution.multiplier.x.array[:] *= viscosity.value
     velocity = elements.velocity(assembler.dim, assembler.degree)
     return Fields(
         velocity=assembler.interpolate(forms.curl(solution.psi), velocity),
@@ -105,6 +108,7 @@ def solve_stream(
         unknowns=assembler.mesh.comm.allreduce(solution.unknowns),
         seconds=assembler.stopwatch.seconds,
         iterations=solution.iterations,
+        multiplier=solution.multiplier,
     )
 
 
@@ -122,7 +126,10 @@ def _as_one_matrix(system: _System) -> _Solution:
     right = assembler.vector(space, system.loads(test[1]))
     solution = solve_system(assembler, space, form, right, fixed)
     psi = assembler.interpolate(solution.sub(1), system.elements[1])
-    return _Solution(ufl.split(solution)[0], psi, int((~fixed).sum()))
+    multiplier = None
+    if assembler.dim == 3:
+        multiplier = assembler.interpolate(solution.sub(2), system.elements[2])
+    return _Solution(ufl.split(solution)[0], psi, multiplier, int((~fixed).sum()))
 
 
 def _as_blocks(system: _System, solver: Solver) -> _Solution:
@@ -136,7 +143,8 @@ def _as_blocks(system: _System, solver: Solver) -> _Solution:
     mass = assembler.matrix(system.mass(trial, test))
     couplings = [assembler.matrix(form, bcs) for form in system.couplings(trial, test)]
     load = assembler.vector(spaces[1], system.loads(test[1]))
-    (sigma, psi, *_), steps = solve_blocks(assembler, spaces, bcs, mass, couplings, load, solver)
+    fields, steps = solve_blocks(assembler, spaces, bcs, mass, couplings, load, solver)
+    multiplier = fields[2] if assembler.dim == 3 else None
     owned = sum(space.dofmap.index_map.size_local for space in spaces)
     fixed = sum(bc.dof_indices()[1] for bc in bcs)
-    return _Solution(sigma, psi, owned - fixed, steps)
+    return _Solution(fields[0], fields[1], multiplier, owned - fixed, steps)

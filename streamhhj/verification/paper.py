@@ -27,9 +27,9 @@ from streamhhj.solution.norms import square_integral, velocity_with_gradient
 from streamhhj.solver import capacity
 from streamhhj.verification.table import TABLE_2
 
-__all__ = ["TABLE_2", "run"]
+__all__ = ["ERRORS", "TABLE_2", "run"]
 
-ERRORS = ("velocity_h1", "stress", "pressure", "velocity_l2")
+ERRORS = ("velocity_h1", "stress", "pressure", "velocity_l2")  # in the order of the paper's tables
 Rule = tuple[Array, Array]
 
 

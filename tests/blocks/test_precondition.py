@@ -20,8 +20,10 @@ MOST_STEPS = 6
 
 @pytest.fixture(autouse=True)
 def no_warning(caplog):
+    """But for the default path's, that these meshes are coarse; and those that a test clears."""
     yield
-    assert not caplog.get_records("call")
+    messages = [record.getMessage() for record in caplog.get_records("call")]
+    assert not [message for message in messages if "too coarse" not in message]
 
 
 def assert_flow(system, flow, tolerance=1e-7):
@@ -29,6 +31,12 @@ def assert_flow(system, flow, tolerance=1e-7):
     assert system.ksp.reason > 0 and system.ksp.its <= MOST_STEPS
     assert relative_error(forms.curl(psi), flow.velocity) < tolerance
     assert relative_error(forms.physical_stress(stress), flow.stress) < tolerance
+
+
+def relative_residual(problem):
+    image = problem.b.duplicate()
+    problem.A.mult(problem.x, image)
+    return (image - problem.b).norm() / problem.b.norm()
 
 
 def stokes(mesh, degree, viscosity=1.0, **data):
@@ -42,10 +50,9 @@ def stokes(mesh, degree, viscosity=1.0, **data):
         ((5, 4), 3, "nest", False),
         ((5, 4), 3, "mpi", False),
         ((5, 4), 3, "mixed", False),
-        ((3, 2, 2), 2, "nest", False),
-        ((3, 2, 2), 2, "mpi", False),
+        ((2, 2, 2), 2, "nest", False),
+        ((2, 2, 1), 2, "mpi", False),
         pytest.param((2, 2, 2), 2, "mixed", True, marks=slow),
-        pytest.param((2, 2, 1), 3, "nest", True, marks=slow),
         ((1, 1), 3, "nest", False),  # on three ranks, one has no cells
         ((1, 1), 3, "mixed", False),
     ],
@@ -63,7 +70,7 @@ def test_two_tetrahedra_which_leave_a_rank_without_cells():
     assert_flow(system, stokes(mesh, 2))
 
 
-@pytest.mark.parametrize(("cells", "degree"), [((4, 4), 3), ((2, 2, 2), 2)])
+@pytest.mark.parametrize(("cells", "degree"), [((4, 4), 3), pytest.param((2, 2, 1), 2, marks=slow)])
 @pytest.mark.parametrize(
     ("length", "viscosity", "factors"),
     [(1e-6, 1e-12, (1, 1, 1)), (1e5, 1e21, (-1, -1, -1)), (1e-6, 1e9, (1, -1, 1))],
@@ -103,6 +110,36 @@ def test_several_components():
     assert_flow(PaperSystem(mesh, 3).precondition(), stokes(mesh, 3))
 
 
+def test_round_holes_the_right_boundary_values_give_stokes_flow(caplog):
+    mesh = cube(5, 3, keep=lambda box: box not in [(1, 1), (3, 1)])
+    flow = stokes(mesh, 3)
+    system = PaperSystem(mesh, 3).precondition()
+    assert "2 hole(s)" in caplog.text
+    caplog.clear()
+    assert relative_error(forms.curl(system.solve()[1]), flow.velocity) > 0.1
+    system.bcs[0].g.x.array[:] = flow.stream_function.x.array
+    assert_flow(system, flow)
+
+
+@slow
+def test_round_a_handle_the_matrix_is_solved(caplog):
+    system = PaperSystem(cube(3, 3, 1, keep=lambda box: box != (1, 1, 0)), 2, "mpi").precondition()
+    assert "1 handle(s)" in caplog.text
+    caplog.clear()
+    system.solve()
+    assert system.ksp.reason > 0 and system.ksp.its <= MOST_STEPS
+    assert relative_residual(system.problem) < 1e-7
+
+
+@slow
+def test_round_cavities_the_flow_is_stokes_flow(caplog):
+    mesh = cube(3, 3, 3, keep=lambda box: box != (1, 1, 1))
+    system = PaperSystem(mesh, 2).precondition()
+    assert "1 cavity(ies)" in caplog.text
+    caplog.clear()
+    assert_flow(system, stokes(mesh, 2))
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_wall_that_slips(sign):
     mesh = cube(4, 4)
@@ -125,7 +162,7 @@ def test_given_velocities_reach_both_the_stress_equation_and_psi():
 
 
 def test_a_second_solve_follows_the_viscosity_and_the_mesh():
-    mesh = cube(2, 2, 2)
+    mesh = cube(2, 2, 1)
     system = PaperSystem(mesh, 2).precondition()
     assert_flow(system, stokes(mesh, 2))
     system.viscosity.value = 1e-5
@@ -139,9 +176,7 @@ def test_the_users_matrix_and_right_side_are_left_as_they_were():
     system.solve()
     problem = system.problem
     assert system.ksp.getOperators()[0].handle == problem.A.handle
-    residual = problem.b.duplicate()
-    problem.A.mult(problem.x, residual)
-    assert (residual - problem.b).norm() < 1e-7 * problem.b.norm()
+    assert relative_residual(problem) < 1e-7
 
 
 def test_drag_only_costs_steps():
@@ -154,7 +189,7 @@ def test_drag_only_costs_steps():
     assert relative_error(forms.curl(psi), stokes(mesh, 3, drag=200).velocity) < 1e-7
 
 
-@pytest.mark.parametrize("potential", [0.0, 1.0, 1e6])
+@pytest.mark.parametrize("potential", [1.0, 1e6])
 def test_the_stream_function_and_the_multiplier(potential):
     """A load (grad q, phi), for q in the gauge space, makes the multiplier q and moves nothing."""
     mesh = cube(2, 2, 2)

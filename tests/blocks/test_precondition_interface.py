@@ -132,22 +132,6 @@ def test_wrong_arguments_are_refused():
 
 
 @pytest.mark.parametrize(
-    ("cells", "gone", "message"),
-    [
-        ((3, 3), (1, 1), "1 hole"),
-        ((3, 3, 1), (1, 1, 0), "1 handle"),
-        ((3, 3, 3), (1, 1, 1), "1 cav"),
-    ],
-)
-def test_holes_are_refused(cells, gone, message):
-    mesh, dim = cube(*cells, keep=lambda box: box != gone), len(cells)
-    factories = [elements.stress, elements.stream, elements.gauge][:dim]
-    spaces = [fem.functionspace(mesh, factory(dim, 2)) for factory in factories]
-    with pytest.raises(InputError, match=message):
-        precondition(PETSc.KSP().create(COMM), spaces, [])
-
-
-@pytest.mark.parametrize(
     ("kind", "factors", "assembled_bcs", "message"),
     [
         ("nest", (1, 1, 1), 1, "same bcs"),

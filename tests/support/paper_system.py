@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from shuffled import integral
 
-from streamhhj import elements, forms, precondition, runtime
+from streamhhj import compilation, elements, forms, precondition
 
 
 def swirl(mesh, length=1.0):
@@ -25,6 +25,15 @@ def relative_error(found, expected):
         for field in (found - expected, expected)
     )
     return np.sqrt(error / size)
+
+
+def compiled(form):
+    """Through the package's cache, so that all tests and rank counts share each block's kernel."""
+    if isinstance(form, list):
+        return [compiled(block) for block in form]
+    if not isinstance(form, ufl.Form):
+        return fem.form(form)
+    return compilation.form(form, {"table_atol": 1e-14, "table_rtol": 1e-14}, ("-O1", "-g0"))
 
 
 class PaperSystem:
@@ -93,13 +102,12 @@ class PaperSystem:
         self.bcs = [self.condition(i, boundary) for i in range(1, dim)]
         self.bcs += [] if slip is None else [self.condition(0, slip)]
         self.problem = LinearProblem(
-            a,
-            right,
+            compiled(a),
+            compiled(right),
+            u=fem.Function(self.whole) if kind == "mixed" else list(map(fem.Function, self.spaces)),
             bcs=self.bcs,
             kind=None if kind == "mixed" else kind,
             petsc_options_prefix="mine_",
-            form_compiler_options={"table_atol": 1e-14, "table_rtol": 1e-14},
-            jit_options=runtime.jit_options() | {"cffi_extra_compile_args": ["-O1", "-g0"]},
             **options,
         )
         self.ksp = self.problem.solver

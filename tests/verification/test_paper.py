@@ -7,7 +7,7 @@ import ufl
 from flows import assert_papers_rates, cube, difference, largest
 from shuffled import integral
 
-from streamhhj import Solver, Stokes, box, forms, reference
+from streamhhj import ConvergenceError, Solver, Stokes, box, forms, reference
 from streamhhj.verification import paper
 
 # At n = 4, from the same method in NGSolve with exact quadrature.
@@ -76,6 +76,45 @@ def test_hybrid_agrees_with_the_papers_systems(dim, degree, n):
         names = ["velocity", "stress", "pressure"] + ["stream_function"] * (formulation == "mixed")
         for name in names:
             assert difference(getattr(flow, name), getattr(fields, name)) < 1e-8, name
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_psi_and_its_multiplier_are_the_papers(solver):
+    """The default path has no multiplier. So the paper's must be zero, under a gradient too."""
+    mesh = cube(2, 2, 2)
+    x = ufl.SpatialCoordinate(mesh)
+    force = ufl.as_vector([x[1] ** 2 - x[0], x[0] * x[2] ** 2 + 1, x[0] * x[1]])
+    psi = Stokes(mesh, viscosity=0.3, degree=2, force=force).solve().stream_function
+    accurate = Solver(solver, 1e-11)
+    fields = reference.solve(mesh, "mixed", degree=2, viscosity=0.3, force=force, solver=accurate)
+    assert difference(psi, fields.stream_function) < 1e-8
+    assert largest(fields.multiplier.x.array) < 1e-10
+
+    # Its part along the gradients, which the gauge equation tests, is round-off.
+    space = fields.multiplier.function_space
+    mu = dolfinx.fem.Function(space)
+    mu.interpolate(lambda x: np.prod(x * (1 - x), axis=0) * np.exp(x[0] - x[1]))
+    sizes = integral(psi**2 * ufl.dx) * integral(ufl.grad(mu) ** 2 * ufl.dx)
+    assert abs(integral(forms.gauge(psi, mu))) < 1e-10 * np.sqrt(sizes)
+
+
+def test_the_gauge_is_solved_only_for_psi():
+    solver = Solver("iterative", petsc={"gauge_ksp_max_it": 1})
+    problem = Stokes(cube(3, 3, 3), viscosity=1, degree=2, force=["y", "-x*x", "y"], solver=solver)
+    flow = problem.solve()
+    assert flow.summary()["velocity_l2"] > 0 and largest(flow.velocity.x.array) > 0
+    with pytest.raises(ConvergenceError, match="stream function"):
+        _ = flow.stream_function
+
+
+@pytest.mark.slow
+def test_the_block_preconditioner_gives_table_2_in_few_steps():
+    options = {"formulation": "mixed", "solver": Solver("iterative"), "paper_quadrature": True}
+    coarse, fine = (paper.run(3, 2, n, **options) for n in (4, 8))
+    for run in coarse, fine:
+        assert list(run["errors"].values()) == pytest.approx(paper.TABLE_2[2, run["n"]], rel=1e-4)
+    assert fine["iterations"] < 1.3 * coarse["iterations"] and fine["iterations"] <= 6
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from streamhhj.blocks.algebra import anywhere, noise, norm, product, read, write
-from streamhhj.blocks.factorisation import TOLERANCE, BlockFactorisation
+from streamhhj.blocks.factorisation import BlockFactorisation
 from streamhhj.blocks.gauge import Gradient
 from streamhhj.blocks.layout import Layout
 from streamhhj.blocks.schur import Schur
@@ -70,7 +70,8 @@ class BlockPreconditioner:
         pc.setUp()  # after a new assembly, PETSc would wait until the matrix is the weighted one
         assert self._factorisation is not None
         comm, right = self._layout.comm, read(b)
-        self._factorisation.set_tolerance(TOLERANCE if ksp.type in _FLEXIBLE else _ALMOST_EXACT)
+        tolerance = self._factorisation.tolerance if ksp.type in _FLEXIBLE else _ALMOST_EXACT
+        self._factorisation.set_tolerance(tolerance)
         weights = self._weights
         if size := norm(comm, weights * right):
             weights = weights * (norm(comm, right) / size)

@@ -24,7 +24,10 @@ from streamhhj.discretisation.basis import Array
 from streamhhj.errors import InputError
 from streamhhj.solver.options import Options
 
-TOLERANCE = 4e-3  # of each block: the outer iteration gains about that much in a step
+# Of each block, on a mesh of up to so many cells across: the outer iteration gains about that much
+# in a step. The blocks leave rough errors, whose residuals grow as the mesh is refined. So on finer
+# meshes the tolerance shrinks in proportion, and the number of outer steps stays.
+_TOLERANCE, _CELLS_ACROSS = 4e-3, 8
 
 
 class BlockFactorisation:
@@ -33,6 +36,7 @@ class BlockFactorisation:
     Attributes:
         viscosity: The matrix's Schur complement over that of viscosity one. It is negative if the
             system has the opposite sign.
+        tolerance: The blocks' default relative tolerance.
         solvers: The PETSc solver of each block, by the name in its prefix.
     """
 
@@ -46,7 +50,8 @@ class BlockFactorisation:
         if gradient is not None:
             self._poisson = Poisson(system, gradient, options)
             self.solvers["gauge"] = self._poisson.ksp
-        self.set_tolerance(TOLERANCE)
+        self.tolerance = _TOLERANCE * min(1, _CELLS_ACROSS / system.layout.cells_across)
+        self.set_tolerance(self.tolerance)
         self.viscosity = self._measure_viscosity()
 
     def set_tolerance(self, tolerance: float) -> None:

@@ -46,6 +46,7 @@ class Layout:
 
     Attributes:
         stress, stream, gauge: The blocks. There is no gauge in 2D.
+        cells_across: About how many cells lie across the mesh.
         size: The number of rows on this rank.
         fixed: For each of those rows, whether a Dirichlet condition holds it.
         walls, slip_walls: The owned boundary facets with a free and with a fixed shear stress.
@@ -56,6 +57,8 @@ class Layout:
         self.mesh, self.comm = spaces[0].mesh, spaces[0].mesh.comm
         self.degree = _checked_elements(spaces)
         _check_conditions_belong(spaces, bcs)
+        dim = self.mesh.topology.dim
+        self.cells_across: float = self.mesh.topology.index_map(dim).size_global ** (1 / dim)
 
         self.blocks: list[Block] = []
         self.size = 0

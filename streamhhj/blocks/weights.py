@@ -22,9 +22,8 @@ def row_weights(system: BlockSystem) -> Array:
     number of cells across the mesh.
     """
     layout = system.layout
-    comm, dim = layout.comm, layout.mesh.topology.dim
+    comm, across = layout.comm, layout.cells_across
     stress, stream, gauge = layout.stress, layout.stream, layout.gauge
-    across = layout.mesh.topology.index_map(dim).size_global ** (1 / dim)
     weights = np.zeros(layout.size)
     weights[stress.rows] = of_stress = abs(system.diagonal[stress.rows]) ** -0.5
 

@@ -1,6 +1,6 @@
 """The paper's 3D system in plain DOLFINx, under streamhhj's block preconditioner.
 
-The force is made for a known flow, whose error is printed. Runs under mpirun too.
+The force is made for the paper's flow, whose error is printed. Runs under mpirun too.
 """
 
 from mpi4py import MPI  # isort: skip
@@ -12,9 +12,9 @@ from dolfinx.fem.petsc import LinearProblem
 from streamhhj import elements, forms, precondition
 
 degree, viscosity, comm = 2, 1e-3, MPI.COMM_WORLD
-cube = mesh.create_unit_cube(comm, 6, 6, 6, ghost_mode=mesh.GhostMode.shared_facet)
+cube = mesh.create_unit_cube(comm, 4, 4, 4, ghost_mode=mesh.GhostMode.shared_facet)
 x = ufl.SpatialCoordinate(cube)
-exact = forms.curl(ufl.as_vector([0, 0, ufl.product([(s * (1 - s)) ** 2 for s in x])]))
+exact = forms.curl(ufl.as_vector(3 * [ufl.product([(s * (1 - s)) ** 2 for s in x])]))
 force = -viscosity * ufl.div(ufl.grad(exact)) + ufl.grad(x[0] ** 3)
 
 fields = [elements.stress(3, degree), elements.stream(3, degree), elements.gauge(3, degree)]
@@ -41,7 +41,7 @@ precondition(problem.solver, spaces, bcs, viscosity=viscosity)
 _, stream_function, _ = problem.solve()
 
 difference = forms.curl(stream_function) - exact
-error = comm.allreduce(fem.assemble_scalar(fem.form(difference**2 * ufl.dx(degree=8)))) ** 0.5
+error = comm.allreduce(fem.assemble_scalar(fem.form(difference**2 * ufl.dx(degree=12)))) ** 0.5
 if comm.rank == 0:
     print(f"{problem.solver.its} steps; L2 error of the velocity {error:.4e}")
-assert problem.solver.reason > 0 and error < 3e-5
+assert problem.solver.reason > 0 and abs(error / 1.0772e-4 - 1) < 1e-3

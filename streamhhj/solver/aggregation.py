@@ -20,14 +20,17 @@ AGGREGATION = {
     "mg_levels_ksp_type": "richardson",
     "mg_coarse_pc_type": "none",
 }
-REACH = 3  # edges from an aggregate's root to its rim; it then has about 60 vertices
+REACH = 3  # edges from an aggregate's root to its rim; it then has about 60 vertices in 3D
 EVENINGS = 3
 
 
 def partitions_of_unity(cells: Cells, options: Options) -> Iterator[PETSc.Mat]:
     """From the finest level on: each point's weights in the next level's functions."""
     halo = cells.vertex_halo
-    ends = halo.numbers[cells.ridge_vertices[: cells.ridge_halo.owned]]
+    if cells.dim == 2:
+        ends = halo.numbers[cells.facet_vertices[: cells.facet_halo.owned]]
+    else:
+        ends = halo.numbers[cells.ridge_vertices[: cells.ridge_halo.owned]]
     edges = sparse.from_cells(cells.comm, halo.owned, ends, np.array([[2.0, 1.0], [1.0, 2.0]]))
     graph = _repeat(REACH - 1, edges, edges)
     graph.setOption(PETSc.Mat.Option.SPD, True)

@@ -11,6 +11,8 @@ own and the two corrections add. Only in 2D, where the potentials are factorised
 cycles along the trees serve: they join that factorisation.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse as sp
@@ -21,35 +23,62 @@ from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.solver import factorisation
 from streamhhj.solver.block_matrix import BlockMatrix, Layout
+from streamhhj.solver.linear_moments import LinearMoments
 from streamhhj.solver.low_order import Energy, LowOrder, averages
 from streamhhj.solver.multigrid import multigrid
 from streamhhj.solver.network import Network, factorised
 from streamhhj.solver.options import Options, solve_array
 
-SMALLEST_MULTIGRID = 500  # vertices; fewer make no useful coarse level
-PENALTY = 1e7
+# In vertices. In 3D fewer make no useful coarse level, and in 2D fewer are quicker to factorise.
+SMALLEST_MULTIGRID = {2: 1_000_000, 3: 500}
+BOOST = 2.0  # the potentials' matrix overstates the energy of a smooth flow
+MOST_JOINED_CYCLES = 500  # their block of the factors is dense
+KERNEL_SHIFT = 1e-9  # in 3D, some potentials are gradients and give no velocity
+PENALTY = 1e7  # on a network's imbalance, relative to its energy
 
 
-class Auxiliary:
-    """The correction. `ksp` is the potentials' solver."""
+def needs_smooth_cycles(space: StreamSpace) -> bool:
+    """Whether `Auxiliary` needs the space `with_cycles` from `Darcy`. Collective."""
+    joined = space.cells.dim == 2 and space.cycles.count <= MOST_JOINED_CYCLES
+    return space.cycles.count > 0 and (_uses_multigrid(space) or not joined)
 
-    def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
-        self.space = space
-        dim, fields = space.cells.dim, space.cycle_fields
-        self._width = 4 if dim == 3 else 1
+
+def _uses_multigrid(space: StreamSpace) -> bool:
+    vertices = space.comm.allreduce(space.cells.vertex_halo.owned)
+    return bool(vertices >= SMALLEST_MULTIGRID[space.cells.dim])
+
+
+class Correction:
+    """The correction for any matrix, once it is `set_up`. All methods are collective.
+
+    Attributes:
+        ksp: The potentials' solver.
+    """
+
+    def __init__(self, space: StreamSpace, low_order: LowOrder) -> None:
+        self.space, self._low_order = space, low_order
+        self._width = 4 if space.cells.dim == 3 else 1
         self._to_ridges = _line_integrals(space)
-        average = averages(space, options)
-        self._low_order = LowOrder(space, average)
-        # Constant velocities overstate the energy of a smooth flow, the more so at high degree.
-        self._boost = 2.0 if space.basis.degree == 2 else 2.5
+        self._cycle_ksp: PETSc.KSP | None = None
 
-        energy = Energy(space, matrices, average)
-        self._cycle_ksp = None
-        if fields.count and dim == 3:
-            self._cycle_ksp = _cycle_solver(fields, energy, options)
+    def set_up(
+        self,
+        energy: Energy,
+        solver: Callable[[BlockMatrix], PETSc.KSP],
+        options: Options,
+        cycle_energy: Callable[[], Energy] | None = None,
+    ) -> None:
+        """Project the energy, and give its matrix to `solver`. This may be repeated.
+
+        Smooth cycles need a symmetric matrix, which `cycle_energy` makes if `energy` is none.
+        """
+        if needs_smooth_cycles(self.space):
+            symmetric = energy if cycle_energy is None else cycle_energy()
+            self._cycle_ksp = _cycle_solver(self.space.cycle_fields, symmetric, options)
+            del symmetric
         matrix = self._matrix(energy)
-        del energy, average
-        self.ksp = _solver(space, matrix, options)
+        del energy
+        self.ksp = solver(matrix)
 
     def _matrix(self, energy: Energy) -> BlockMatrix:
         """The Galerkin matrix of the potentials, and of the cycles if they have no solver."""
@@ -62,7 +91,7 @@ class Auxiliary:
             numbers = np.append(vertices.extended(own[0]), space.cycle_fields.halo.extended(own[1]))
             fluxes = sp.hstack([fluxes, space.cycle_fields.matrix], format="csr")
         matrix = energy.project(fluxes, layout, numbers, self._width)
-        return matrix.shifted(1e-9 * (space.cells.dim == 3), mean=True)
+        return matrix.shifted(KERNEL_SHIFT * (space.cells.dim == 3), mean=True)
 
     def correct(self, residual: Array, x: Array) -> None:
         """Add the auxiliary solution for a residual to x. Both are stream vectors."""
@@ -87,11 +116,27 @@ class Auxiliary:
     def _solve(self, load: Array, cycle_load: Array) -> tuple[Array, Array]:
         """The owned potentials and strengths, for the loads on them."""
         if self._cycle_ksp is None:
-            both = self._boost * solve_array(self.ksp, np.append(load, cycle_load))
+            both = BOOST * solve_array(self.ksp, np.append(load, cycle_load))
             return both[: load.size], both[load.size :]
         balanced = self.space.cycle_fields.balanced
         strengths = balanced(solve_array(self._cycle_ksp, balanced(cycle_load)))
-        return self._boost * solve_array(self.ksp, load), self._boost * strengths
+        return BOOST * solve_array(self.ksp, load), BOOST * strengths
+
+
+class Auxiliary(Correction):
+    """The correction for symmetric cell matrices."""
+
+    def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
+        average, moments = averages(space, options), LinearMoments(space, matrices)
+        super().__init__(space, LowOrder(space, average, moments))
+        # In 3D the smoother limits the convergence, and a closer energy gains nothing.
+        least = moments.least_energies if space.cells.dim == 2 else None
+        del moments.least_energies
+        self.set_up(
+            Energy.of_cells(space, matrices, average, least),
+            lambda matrix: _solver(space, matrix, options),
+            options,
+        )
 
 
 def _cycle_solver(fields: CycleFields, energy: Energy, options: Options) -> PETSc.KSP:
@@ -120,8 +165,9 @@ def _inverse_root(vector: PETSc.Vec) -> PETSc.Vec:
 
 
 def _solver(space: StreamSpace, matrix: BlockMatrix, options: Options) -> PETSc.KSP:
-    if space.cells.dim == 3 and matrix.row_layout.bounds[-1] >= SMALLEST_MULTIGRID:
-        return multigrid(space.cells, matrix, 2 if space.basis.degree == 2 else 3, options)
+    if _uses_multigrid(space):
+        least_cycles = 2 if space.cells.dim == 3 and space.basis.degree == 2 else 3
+        return multigrid(space.cells, matrix, least_cycles, options)
     return options.ksp(
         "auxiliary_", matrix.to_petsc(definite=True), factorisation.cholesky(space.comm)
     )

@@ -16,6 +16,9 @@ from scipy.sparse.linalg import splu
 type PetscOptions = dict[str, Any]
 
 PARALLEL_PACKAGES = ("mumps", "superlu_dist", "pastix")
+# Of MUMPS's estimate of its work space, which on several ranks can be too low. Pages that it does
+# not use take no memory.
+SPARE_PERCENT = 100
 
 # What makes each package carry on past a zero pivot. PaStiX always does. For PETSc's own, a huge
 # pivot in its place sets that unknown to zero.
@@ -88,6 +91,8 @@ class PivotingLU:
 def _factor(kind: str, package: str) -> PetscOptions:
     """The options of the factorising PC itself."""
     options: PetscOptions = {"pc_type": kind, "pc_factor_mat_solver_type": package}
+    if package == "mumps":
+        options["mat_mumps_icntl_14"] = SPARE_PERCENT
     if package == "petsc":
         options["pc_factor_mat_ordering_type"] = "nd"  # its Cholesky would reorder nothing
         options["pc_factor_zeropivot"] = 1e-100  # its test is absolute, and so depends on units

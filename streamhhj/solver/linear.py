@@ -22,6 +22,7 @@ from streamhhj.discretisation.space import StreamSpace
 from streamhhj.errors import ConvergenceError
 from streamhhj.parallel import total
 from streamhhj.progress import log
+from streamhhj.solver.auxiliary import needs_smooth_cycles
 from streamhhj.solver.darcy import Darcy
 from streamhhj.solver.direct import Factorisation
 from streamhhj.solver.operator import StreamOperator
@@ -81,7 +82,7 @@ class LinearSolver:
         self.space, self.matrices, self.name, self.options = space, matrices, name, options
         self._drag, self._operator = drag, operator or matrices
         self._has_thin_cells = space.cells.largest_aspect_ratio > THIN
-        if name == "iterative" and space.cells.dim == 3 and space.cycles.count:
+        if name == "iterative" and needs_smooth_cycles(space):
             self.space = space = space.with_cycles(self._darcy.cycles())
         self.preconditioner = (
             Factorisation(space, self._operator, options)

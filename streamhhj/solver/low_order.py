@@ -1,62 +1,112 @@
 """The velocity that fluxes alone stand for in the correction, and its energy.
 
 The fluxes give a constant velocity in each cell, whose average over two cells is the facet
-velocity. All higher moments are zero. A facet's *low* unknowns are thus its flux and its dim - 1
-mean tangential velocities.
+velocity. A facet's *low* unknowns are its flux and those dim - 1 mean tangential velocities. Its
+linear moments follow from them (`linear_moments`), and all higher ones are zero.
 """
 
 import numpy as np
 from scipy import sparse as sp
 
-from streamhhj.discretisation.basis import Array, Indices
+from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.solver.block_matrix import BlockMatrix, Layout
 from streamhhj.solver.facet_poisson import FacetPoisson
+from streamhhj.solver.linear_moments import LinearMoments
 from streamhhj.solver.options import Options
 from streamhhj.solver.stretched import thin_cells
 
 # On thin cells a smooth flow's energy is what is left when far larger entries cancel, and round-off
 # could make it negative. This share of the diagonal is more than that round-off.
 ROUND_OFF_SHIFT = 1e-14
+# Of a cell's least energy and of its energy with zero moments. The second keeps the sum definite
+# where the first has a kernel; the sum is larger than the true energy by about the boost.
+LEAST_SHARE, FULL_SHARE = 3.0, 0.1
 SLIP_DRAG = 20.0  # times 1 / (longest edge)^2: see `_adhesion`
 
 
 class LowOrder:
-    """The map from the fluxes to the facets' tangential velocities, and its transpose."""
+    """The map from the fluxes to the facets' other unknowns, and its transpose. Collective.
 
-    def __init__(self, space: StreamSpace, average: sp.csr_array) -> None:
-        self._facets = space.cells.facet_halo
+    Without `moments`, it gives the mean tangential velocities alone.
+    """
+
+    def __init__(
+        self, space: StreamSpace, average: sp.csr_array, moments: LinearMoments | None = None
+    ) -> None:
+        self._facets, self._dim = space.cells.facet_halo, space.cells.dim
+        self._average, self._moments = average, moments
         basis = space.basis
         self._places = basis.tangential[0, :, 0] - basis.bubbles  # in a facet's block
-        self._to_tangential = average[np.arange(average.shape[0]) % space.cells.dim > 0]
 
     def flux_load(self, blocks: Array) -> Array:
         """This rank's share of the load on the fluxes, for a load on the owned facets' blocks."""
-        return self._to_tangential.T @ self._facets.extended(blocks[:, self._places]).ravel()
+        facets = self._facets
+        if self._moments is None:
+            low = np.zeros((facets.size, self._dim))
+        else:
+            low = self._moments.load(blocks)
+        for column, place in enumerate(self._places, 1):
+            low[: facets.owned, column] += blocks[:, place]
+        return self._average.T @ facets.sum(low).ravel()
 
     def add_tangential(self, flux: Array, blocks: Array) -> None:
-        """Add the tangential velocities of the fluxes to the owned facets' blocks."""
+        """Add the rest of the fluxes' velocity to the owned facets' blocks."""
         facets = self._facets
-        tangential = (self._to_tangential @ flux).reshape(-1, len(self._places))
-        facets.deliver(tangential[facets.owned :], tangential)
-        blocks[:, self._places] += tangential[: facets.owned]
+        low = facets.sum((self._average @ flux).reshape(-1, self._dim))
+        for column, place in enumerate(self._places, 1):
+            blocks[:, place] += low[: facets.owned, column]
+        if self._moments is not None:
+            self._moments.add(low, blocks)
+
+
+def low_unknowns(basis: Basis) -> Indices:
+    """The places of a cell's low unknowns among all of its own, side by side: (sides * dim,)."""
+    return np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]]).ravel()
 
 
 class Energy:
-    """The cell matrices on the low unknowns, to be projected to fields that are given by fluxes."""
+    """A matrix on the low unknowns, to be projected to fields that are given by fluxes. Collective.
 
-    def __init__(self, space: StreamSpace, matrices: CellMatrices, average: sp.csr_array) -> None:
-        cells, basis, dim = space.cells, space.basis, space.cells.dim
-        self._average, self._facets = average, cells.facet_halo
-        low = np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]]).ravel()
-        dense = matrices.dense(low)
-        dense[:, range(len(low)), range(len(low))] *= 1 + ROUND_OFF_SHIFT
+    Args:
+        average: From `averages`.
+        rows, columns: (parts, sides) the global numbers of the facets that each part couples.
+        dense: (parts, sides * dim, sides * dim) the parts, whose sum is the matrix.
+    """
+
+    def __init__(
+        self,
+        space: StreamSpace,
+        average: sp.csr_array,
+        rows: Indices,
+        columns: Indices,
+        dense: Array,
+    ) -> None:
+        dim = space.cells.dim
+        self._average, self._facets = average, space.cells.facet_halo
         blocks = dense.reshape(-1, dim, dim + 1, dim).swapaxes(1, 2)  # (slots, sides, dim, dim)
-        numbers = self._facets.numbers[cells.facets]
         self._layout = Layout.of(space.comm, self._facets.owned)
-        runs = numbers.ravel(), numbers.repeat(dim + 1, axis=0), blocks
+        runs = rows.ravel(), columns.repeat(dim + 1, axis=0), blocks
         self._matrix = BlockMatrix.from_blocks((self._layout, self._layout), *runs)
+
+    @classmethod
+    def of_cells(
+        cls,
+        space: StreamSpace,
+        matrices: CellMatrices,
+        average: sp.csr_array,
+        least: Array | None = None,
+    ) -> "Energy":
+        """With zero higher moments, unless the `least` energies of `LinearMoments` are given."""
+        cells, low = space.cells, low_unknowns(space.basis)
+        dense = matrices.dense(low)
+        if least is not None:
+            relaxed = LEAST_SHARE * least + FULL_SHARE * dense
+            np.copyto(dense, relaxed, where=~thin_cells(cells)[:, None, None])
+        dense[:, range(len(low)), range(len(low))] *= 1 + ROUND_OFF_SHIFT
+        numbers = cells.facet_halo.numbers[cells.facets]
+        return cls(space, average, numbers, numbers, dense)
 
     def project(
         self, fluxes: sp.csr_array, layout: Layout, numbers: Indices, width: int

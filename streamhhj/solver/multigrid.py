@@ -7,6 +7,9 @@ partition of unity times a *field*, a linear potential. In 2D there are 3 fields
 constant chi.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -43,14 +46,40 @@ ASSEMBLED_CYCLES = CYCLES | {
 def multigrid(cells: Cells, matrix: BlockMatrix, least_cycles: int, options: Options) -> PETSc.KSP:
     """V-cycles under Chebyshev's iteration, for a matrix with one block for each vertex."""
     assembled = _needs_entries(options)
+    convert = functools.partial(BlockMatrix.to_petsc, definite=True) if assembled else half_matrix
+    operators, interpolations, coarsest = coarsen(cells, matrix, options, convert)
+    operators.append(coarsest.to_petsc(definite=True))
+
+    # No eigenvalue of a V-cycle exceeds 1. The least falls with each level, and in narrow pores.
+    cycles = max(len(operators), least_cycles)
+    defaults = {"ksp_max_it": cycles, "ksp_chebyshev_eigenvalues": f"{cycles**-2},1.02"}
+    defaults |= ASSEMBLED_CYCLES if assembled else CYCLES
+    defaults |= _coarsest_solver(coarsest.row_layout)
+    levels = as_levels(operators, interpolations)
+    return options.ksp("auxiliary_", operators[0], defaults, prepare=levels)
+
+
+def coarsen(
+    cells: Cells,
+    matrix: BlockMatrix,
+    options: Options,
+    convert: Callable[[BlockMatrix], PETSc.Mat],
+) -> tuple[list[PETSc.Mat], list[PETSc.Mat], BlockMatrix]:
+    """The levels but the last as `convert` makes them, the interpolations to each, and the last."""
     points: Array = (cells.points[: cells.vertex_halo.owned] - cells.centre) / cells.length
     operators, interpolations = [], []
     for unity in partitions_of_unity(cells, options):
-        operators.append(matrix.to_petsc(definite=True) if assembled else half_matrix(matrix))
+        operators.append(convert(matrix))
         interpolation, points = _interpolation(matrix, unity, points)
         interpolations.append(interpolation.to_petsc())
         matrix = matrix.project(interpolation).shifted(DEPENDENCE_SHIFT)
-    operators.append(matrix.to_petsc(definite=True))
+    return operators, interpolations, matrix
+
+
+def as_levels(
+    operators: list[PETSc.Mat], interpolations: list[PETSc.Mat]
+) -> Callable[[PETSc.PC], None]:
+    """What makes a preconditioner the multigrid with these levels, the finest first."""
 
     def prepare(pc: PETSc.PC) -> None:
         pc.setType(PETSc.PC.Type.MG)
@@ -59,12 +88,7 @@ def multigrid(cells: Cells, matrix: BlockMatrix, least_cycles: int, options: Opt
             pc.setMGInterpolation(level + 1, interpolation)
             pc.getMGSmoother(level).setOperators(operators[-1 - level])
 
-    # No eigenvalue of a V-cycle exceeds 1. The least falls with each level, and in narrow pores.
-    cycles = max(len(operators), least_cycles)
-    defaults = {"ksp_max_it": cycles, "ksp_chebyshev_eigenvalues": f"{cycles**-2},1.02"}
-    defaults |= ASSEMBLED_CYCLES if assembled else CYCLES
-    defaults |= _coarsest_solver(matrix.row_layout)
-    return options.ksp("auxiliary_", operators[0], defaults, prepare=prepare)
+    return prepare
 
 
 def _coarsest_solver(layout: Layout) -> factorisation.PetscOptions:

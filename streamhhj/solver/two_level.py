@@ -27,7 +27,7 @@ class TwoLevel:
     """
 
     def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
-        native.prepare(space.comm, "rings", "colouring", "blocks", "products")
+        native.prepare(space.comm, "rings", "colouring", "blocks", "products", "moments")
         self.auxiliary = Auxiliary(space, matrices, options)
         self.sweeps = GaussSeidel(space, matrices)
         self._operator = StreamOperator(space, matrices, matrices.packed).as_matrix()

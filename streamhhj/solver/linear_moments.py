@@ -1,0 +1,84 @@
+"""The linear moments on the facets that make the correction's velocity smooth.
+
+A facet's *low* unknowns l, its flux and mean tangential velocities, say nothing of how the velocity
+varies along it. Each cell proposes the linear moments h of least energy,
+
+    h = -A_hh^-1 A_hl l,
+
+which for viscosity alone are those of the linear velocity with these means. A facet takes the mean
+of its cells' proposals, weighted by their stiffness. So a linear flow is reproduced, where zero
+moments would overstate its energy several times.
+"""
+
+import numpy as np
+
+from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.matrices import CellMatrices
+from streamhhj.discretisation.space import StreamSpace
+from streamhhj.native import kernels
+from streamhhj.solver.stretched import thin_cells
+
+
+class LinearMoments:
+    """The map E from the low unknowns (facets, dim) to the linear moments. It is collective.
+
+    Thin cells propose zero: their least energy would be lost in round-off.
+
+    Attributes:
+        places: Those of the linear moments in a facet's block.
+        least_energies: (cells, low, low): the Schur complements A_ll - A_lh A_hh^-1 A_hl. They
+            serve the set-up alone, which may delete them.
+    """
+
+    def __init__(self, space: StreamSpace, matrices: CellMatrices) -> None:
+        cells, basis, dim = space.cells, space.basis, space.cells.dim
+        self._cells = cells
+        low = np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]]).ravel()
+        tangential = basis.tangential[:, :, 1:dim].reshape(basis.sides, -1)
+        linear = np.hstack([basis.normal[:, 1:dim], tangential])  # (sides, moments)
+        self.places = linear[0] - basis.bubbles
+
+        packed_places = np.zeros((basis.size, basis.size), dtype=np.int32)
+        packed_places[np.triu_indices(basis.size)] = np.arange(matrices.packed.shape[1])
+        unknowns = np.append(linear, low)
+        places = np.maximum(packed_places, packed_places.T)[np.ix_(unknowns, unknowns)]
+        self._extensions = np.empty((cells.count, low.size, linear.size), dtype=np.float32)
+        self.least_energies = np.empty((cells.count, low.size, low.size))
+        stiffness = np.empty((cells.count, *linear.shape))
+        kernels().minimise_energy(
+            cells.count,
+            matrices.packed.shape[1],
+            matrices.packed,
+            linear.size,
+            low.size,
+            places,
+            self._extensions,
+            stiffness,
+            self.least_energies,
+        )
+
+        totals = cells.facet_halo.accumulate(cells.facets, stiffness)
+        weights = stiffness * (space.free_blocks[:, self.places] / totals)[cells.facets]
+        self._extensions *= weights.reshape(cells.count, 1, linear.size).astype(np.float32)
+        self._extensions[thin_cells(cells)] = 0
+
+    def add(self, low: Array, blocks: Array) -> None:
+        """Add E `low` to the owned facets' blocks. The ghosts' rows of `low` must be up to date."""
+        facets = self._cells.facet_halo
+        moments = np.zeros((facets.size, len(self.places)))
+        self._extend(low, moments, transposed=False)
+        facets.deliver(moments[facets.owned :], moments)
+        for column, place in enumerate(self.places):
+            blocks[:, place] += moments[: facets.owned, column]
+
+    def load(self, blocks: Array) -> Array:
+        """This rank's share of the load on the low unknowns, for that on the owned blocks."""
+        facets = self._cells.facet_halo
+        low = np.zeros((facets.size, self._cells.dim))
+        self._extend(low, facets.extended(blocks.take(self.places, axis=1)), transposed=True)
+        return low
+
+    def _extend(self, low: Array, moments: Array, transposed: bool) -> None:
+        cells = self._cells
+        sizes = cells.dim, len(self.places), cells.count
+        kernels().extend(*sizes, cells.facets, self._extensions, int(transposed), low, moments)

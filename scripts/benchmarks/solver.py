@@ -1,130 +1,145 @@
-"""Measure the solver itself. Run under mpirun for more than one rank, on idle cores.
+"""Measure the solver itself, on idle cores.
 
-    python scripts/benchmarks/solver.py condensation
-    python scripts/benchmarks/solver.py steps cube:8 perturbed:16 pipe.msh --degree 2 3 4
-    python scripts/benchmarks/solver.py bandwidth perturbed:16 --degree 2 3 4
+These run in this process; start them under mpirun for more than one rank:
 
-A mesh is a file, or cube:N, perturbed:N or square:N. `steps` stirs it with a polynomial force
-between walls; with --open, a pressure drives the flow from the least x to the greatest too.
+    solver.py condensation
+    solver.py steps cube:8 perturbed:16 pipe.msh --degree 2 3 4
+    solver.py bandwidth perturbed:16    a CG step's bytes over its time, beside a plain read
+    solver.py messages perturbed:16     a CG step's exchanges, messages, bytes and reductions
+
+These start a new job on --ranks ranks for each run, in turns, and give the least of --repeats:
+
+    solver.py stretched                 the cost of a thin cell over that of one in a plain box
+    solver.py against --other DIR perturbed:16    the paper's example here and in another checkout
+
+A mesh is a file; cube:N, perturbed:N or square:N; or slab:RATIO, layers:RATIO or pipe:RATIO, with
+an optional :N for the cells along x. A polynomial force stirs it between walls. With --open, and
+in `stretched`, a pressure drives the flow from the least x to the greatest too.
 """
 
 import argparse
-import time
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
-import numpy as np
-from mpi4py import MPI
-
-from streamhhj import Pressure, Stokes, Wall, box, read_mesh
-from streamhhj.discretisation.matrices import CellMatrices
-from streamhhj.parallel import total
-from streamhhj.progress import peak_memory_mb
-
-COMM = MPI.COMM_WORLD
-FORCE = {2: ["y*y", "x*y*y"], 3: ["y*z + y*y", "-x*z*z", "x*y*y"]}
-CONDENSATION_TARGETS = {2: 0.03, 3: 0.3, 4: 1.0}  # ms for a tetrahedron
+CHECKOUT = Path(__file__).resolve().parents[2]
+PLAIN_BOX = "cube:15"
+STRETCHED = ["slab:5", "slab:100", "layers:10", "layers:100", "layers:1000", "pipe:300"]
 
 
-def show(text):
-    if COMM.rank == 0:
-        print(text, flush=True)
+def launch(ranks, *arguments, checkout=CHECKOUT, folder=None):
+    """The output of Python on some ranks, with the package of a checkout."""
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    mpirun = shutil.which("mpirun", path=search) or "mpirun"
+    command = [str(word) for word in (mpirun, "-n", ranks, sys.executable, *arguments)]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    run = subprocess.run(command, capture_output=True, text=True, cwd=folder, env=environment)
+    if run.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{run.stderr[-2000:]}")
+    return run.stdout
 
 
-def load(name):
-    kind, _, n = name.partition(":")
-    if kind not in ("cube", "perturbed", "square"):
-        return read_mesh(name)
-    dim = 2 if kind == "square" else 3
-    return box([1] * dim, [int(n)] * dim, perturb=0.0 if kind == "cube" else 0.2)
+def fastest_in_turns(measure, subjects, repeats):
+    """For each subject, the figures of its fastest run."""
+    rounds = [[measure(subject) for subject in subjects] for _ in range(repeats)]
+    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
 
 
-def best_time(work, repeats=5):
-    times = []
-    for _ in range(repeats):
-        COMM.barrier()
-        start = time.perf_counter()
-        work()
-        COMM.barrier()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def stretched(args, degree):
+    def measure(mesh):
+        words = __file__, "steps", mesh, "--degree", degree, "--open", "--json"
+        return json.loads(launch(args.ranks, *words).splitlines()[-1])
+
+    def cost(run):
+        """Microseconds and kB for a cell. What an idle process takes is not counted."""
+        return 1e6 * run["seconds"] / run["cells"], 1e3 * (run["peak_mb"] - run["idle_mb"]) / run[
+            "cells"
+        ]
+
+    meshes = [PLAIN_BOX, *(args.meshes or STRETCHED)]
+    runs = fastest_in_turns(measure, meshes, args.repeats)
+    plain_time, plain_memory = cost(runs[0])
+    for mesh, run in zip(meshes, runs, strict=True):
+        time, memory = cost(run)
+        print(
+            f"{mesh}, k = {degree}: {run['cells']} cells, {run['name']}, {run['iterations']} steps; "
+            f"{time:.0f} us ({time / plain_time:.2f} times the box's) and {memory:.1f} kB "
+            f"({memory / plain_memory:.2f} times) a cell",
+            flush=True,
+        )
 
 
-def condensation(domain, degree, args):
-    """From the geometry to the condensed matrices, memory allocation included."""
-    model, _ = Stokes(domain, viscosity=1, degree=degree)._prepare(rate=0.0)
+def against(args, degree):
+    for mesh in args.meshes:
+        kind, n = mesh.split(":")
+        options = ["--dim", 2 if kind == "square" else 3, "--n", n, "--degree", degree]
+        options += ["--perturb", 0 if kind == "cube" else 0.2]
+        options += ["--solver", args.solver, "--tolerance", 1e-8]
 
-    def work():
-        matrices = CellMatrices(model.cells, model.basis)
-        model.system.viscous.fill(matrices.packed)
-        matrices.condense()
+        def measure(checkout, options=options):
+            with tempfile.TemporaryDirectory() as folder:
+                words = "-m", "streamhhj", "convergence", *options, "--json", "run.json"
+                launch(args.ranks, *words, checkout=checkout, folder=folder)
+                (run,) = json.loads(Path(folder, "run.json").read_text())
+            return run | {"seconds": run["seconds"]["assemble"] + run["seconds"]["solve"]}
 
-    each = 1e3 * best_time(work, 3) * COMM.size / model.cells.global_count
-    return f"{each:.4f} ms a cell on one core (target {CONDENSATION_TARGETS.get(degree)})"
-
-
-def steps(domain, degree, args):
-    x, boundaries = domain.mesh.geometry.x[:, 0], None
-    if args.open:
-        low, high = total(COMM, [-x.min(initial=np.inf), x.max(initial=-np.inf)], MPI.MAX) * [-1, 1]
-        boundaries = {
-            "in": Pressure(1, where=lambda x: np.isclose(x[0], low)),
-            "out": Pressure(0, where=lambda x: np.isclose(x[0], high)),
-            "walls": Wall(rest=True),
-        }
-    force = FORCE[domain.mesh.topology.dim]
-    data = {"force": force, "boundaries": boundaries, "drag": args.drag, "solver": args.solver}
-    problem = Stokes(domain, viscosity=1, degree=degree, **data)
-    flow = problem.solve()
-    model, report, seconds = flow._model, flow._state.report, problem.stopwatch.seconds
-    return (
-        f"{model.cells.global_count} cells, {model.space.cycles.count} cycles, {report.name}, "
-        f"{report.iterations} steps, {seconds['assemble']:.2f} + {seconds['solve']:.2f} s, "
-        f"{peak_memory_mb(COMM):.0f} MB so far"
-    )
+        ours, theirs = fastest_in_turns(measure, [CHECKOUT, args.other.resolve()], args.repeats)
+        print(
+            f"{mesh}, k = {degree}: {ours['seconds']:.2f} s against {theirs['seconds']:.2f}, "
+            f"{theirs['seconds'] / ours['seconds']:.2f} times as fast; "
+            f"{ours['iterations']} steps against {theirs['iterations']}; "
+            f"{ours['peak_memory_mb']:.0f} MB against {theirs['peak_memory_mb']:.0f}",
+            flush=True,
+        )
 
 
-def bandwidth(domain, degree, args):
-    """The matrices' bytes that one CG step must read, over its time, beside a plain read."""
-    model, _ = Stokes(domain, viscosity=1, degree=degree, solver="iterative")._prepare(rate=0.0)
-    solver = model.system.solver
-    operator, two_level = solver.stream.getOperators()[0], solver.preconditioner
-    x, b = operator.createVecs()
-    x.array[:] = np.random.default_rng(0).random(x.local_size) * solver.space.free
-
-    def step():
-        operator.mult(x, b)
-        two_level.apply(None, b, z)
-
-    z, sweeps = x.duplicate(), 2 * two_level.smoother.max_it
-    fine = model.system.matrices.schur.nbytes
-    fine += sweeps * (two_level.patches.matrices.nbytes + two_level.patches.bytes)
-    whole = best_time(step)
-    auxiliary = best_time(lambda: two_level.auxiliary.correct(b.array, z.array))
-    array = np.ones(2**26)
-    peak = COMM.size * array.nbytes / best_time(lambda: array @ array)
-    rate = COMM.allreduce(fine) / (whole - auxiliary)
-    return (
-        f"{1e3 * whole:.0f} ms a step, {100 * auxiliary / whole:.0f} % of it auxiliary; the rest "
-        f"reads {rate / 1e9:.1f} GB/s, {100 * rate / peak:.0f} % of {peak / 1e9:.1f} GB/s"
-    )
-
-
-def main():
+def parse_arguments():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    measures = {measure.__name__: measure for measure in (condensation, steps, bandwidth)}
-    parser.add_argument("measure", choices=measures)
-    parser.add_argument("meshes", nargs="*", default=["perturbed:10"])
-    parser.add_argument("--degree", type=int, nargs="+", default=[2, 3, 4])
-    parser.add_argument("--solver", default="iterative")
-    parser.add_argument("--drag", type=float, default=0.0)
-    parser.add_argument("--open", action="store_true")
-    args = parser.parse_args()
-    for name in args.meshes:
-        domain = load(name)
-        for degree in args.degree:
-            show(f"{name}, k = {degree}: {measures[args.measure](domain, degree, args)}")
+    add = parser.add_argument
+    add("measure", choices=["condensation", "steps", "bandwidth", "messages", *LAUNCHERS])
+    add("meshes", nargs="*")
+    add("--degree", type=int, nargs="+", default=[2, 3, 4])
+    add("--solver", default="iterative")
+    add("--drag", type=float, default=0.0)
+    add("--open", action="store_true")
+    add("--json", action="store_true", help="print the figures of a measure in this process so")
+    add("--ranks", type=int, default=2)
+    add("--repeats", type=int, default=3)
+    add("--other", type=Path, metavar="DIR")
+    args = parser.parse_intermixed_args()
+    if not args.meshes and args.measure != "stretched":
+        args.meshes = ["perturbed:10"]
+    if args.measure == "against":
+        # Python would fall back on the installed package in silence.
+        if args.other is None or not (args.other / "streamhhj" / "__init__.py").exists():
+            parser.error("`against` needs --other DIR, a checkout of streamhhj")
+        if not all(mesh.startswith(("cube:", "perturbed:", "square:")) for mesh in args.meshes):
+            parser.error("`against` takes the meshes cube:N, perturbed:N and square:N")
+    return args
 
+
+def main():
+    args = parse_arguments()
+    if args.measure in LAUNCHERS:
+        for degree in args.degree:
+            LAUNCHERS[args.measure](args, degree)
+        return
+    # Imported here, because a process that has started MPI cannot start mpirun.
+    from streamhhj import runtime
+
+    runtime.prepare()
+    import solver_measures
+
+    solver_measures.run(args)
+
+
+LAUNCHERS = {"stretched": stretched, "against": against}
 
 if __name__ == "__main__":
     main()

@@ -75,8 +75,23 @@ class Flow:
 
     @functools.cached_property
     def stress(self) -> dolfinx.fem.Function:
-        """The method's mu grad u: a discontinuous matrix of degree k - 1."""
+        """mu grad u, or 2 mu eps(u) if it is symmetric: a discontinuous matrix of degree k - 1."""
         return self._discontinuous("stress", (self._cells.dim,) * 2, self._dynamics.stress_at)
+
+    @property
+    def stress_form(self) -> str:
+        """Which stress was used: "gradient" or "symmetric"."""
+        return "symmetric" if self._model.is_symmetric else "gradient"
+
+    @functools.cached_property
+    def viscosity(self) -> dolfinx.fem.Function:
+        """Discontinuous, of degree k - 1: an interpolant of what the solver used."""
+        return self._discontinuous("viscosity", (), self._dynamics.viscosity_at)
+
+    @functools.cached_property
+    def shear_rate(self) -> dolfinx.fem.Function:
+        """sqrt(2 eps(u) : eps(u)), interpolated likewise."""
+        return self._discontinuous("shear_rate", (), self._dynamics.shear_rate_at)
 
     @functools.cached_property
     def vorticity(self) -> dolfinx.fem.Function:
@@ -178,8 +193,9 @@ class Flow:
         """`x`, `y`, `z`, `distance`, `velocity_x`, ... and `pressure`; NaN outside the fluid."""
         return self._line(None, {"start": start, "end": end, "points": points})
 
-    def reynolds(self, density: float) -> dict[str, float]:
+    def reynolds(self, density: float | None = None) -> dict[str, float]:
         """The `number` rho U D / mu, the mean `speed` U and the hydraulic diameter, `length`."""
+        density = self._model.density if density is None else density
         return reynolds(self.fields, self._shear.is_wall, density)
 
     def errors(self, velocity: Any = None, pressure: Any = None) -> dict[str, float]:
@@ -239,6 +255,8 @@ class Flow:
                 "error_estimate_off_jumps": self.estimate.off_jumps,
                 "dissipation": dissipation,
                 "viscous_dissipation": viscous_dissipation,
+                "reynolds": self.reynolds(),
+                "stress": self.stress_form,
                 "flux_correction": self._state.boundary.correction,
                 **({} if self.time is None else {"time": self.time}),
                 **self.measurements(probes, sections),

@@ -10,6 +10,14 @@ With u = curl(psi) and v = curl(phi) the pressure drops out. `mass`, `convection
 terms of the momentum equation with the sign of -Laplace(u): subtract them on the left of the
 second line.
 
+That stress is right only for a uniform mu. The symmetric one, sigma = 2 mu eps(u), lies in the same
+space, and a rotation omega makes it weakly symmetric. The first line becomes
+
+    a_symmetric(sigma, omega, tau, eta, mu) + b(tau, u) = 0.
+
+With mu = 1/2 this gives the strain rate E = eps(u). Then `viscous` is the viscous term for any
+viscosity, which may depend on `shear_rate(E)`.
+
 Operands are fields, not elements: trial or test functions, coefficients or expressions. A stress
 has been through `physical_stress`. Each form takes its measures by keyword, so that the caller
 chooses subdomains and quadrature. In the `b` forms `dS=None` says that `ds` runs over every facet
@@ -18,17 +26,20 @@ of every cell. That needs no ghost cells, and couples no neighbours in the matri
 The method is that of P. L. Lederer, arXiv:2005.06506. Scalars are real.
 """
 
+import warnings
 from collections.abc import Iterable
 from typing import cast
 
 import ufl
 from ufl import Form, Measure, div, dot, grad, inner
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from streamhhj.elements._stress import quarter_turn
 
 __all__ = [
     "a",
+    "a_symmetric",
     "b",
     "b_divergence",
     "b_hhj",
@@ -43,8 +54,11 @@ __all__ = [
     "mass",
     "physical_stress",
     "pressure_equation",
+    "shear_rate",
     "slip",
     "stored_stress",
+    "symmetry",
+    "viscous",
 ]
 
 
@@ -99,8 +113,53 @@ def curl(psi: Expr) -> Expr:
 
 
 def a(sigma: Expr, tau: Expr, viscosity: Expr | float = 1.0, *, dx: Measure = ufl.dx) -> Form:
-    """(sigma, tau) / viscosity."""
+    """(sigma, tau) / viscosity. For a viscosity that varies, use `a_symmetric`."""
+    terminals = traverse_unique_terminals(ufl.as_ufl(viscosity))
+    if any(isinstance(each, ufl.Coefficient | ufl.SpatialCoordinate) for each in terminals):
+        warnings.warn(
+            "With a viscosity that varies, `forms.a` stands for div(mu grad u), which is not the "
+            "viscous force. Use `forms.a_symmetric`.",
+            stacklevel=2,
+        )
     return inner(sigma, tau) / viscosity * dx
+
+
+def symmetry(sigma: Expr, rotation: Expr, *, dx: Measure = ufl.dx) -> Form:
+    """(sigma, W), where W x = rotation cross x. The rotation is a scalar in 2D."""
+    if sigma.ufl_shape == (2, 2):
+        return (sigma[1, 0] - sigma[0, 1]) * rotation * dx
+    axial = [sigma[j, i] - sigma[i, j] for i, j in ((1, 2), (2, 0), (0, 1))]
+    return dot(ufl.as_vector(axial), rotation) * dx
+
+
+def a_symmetric(
+    sigma: Expr,
+    omega: Expr,
+    tau: Expr,
+    eta: Expr,
+    viscosity: Expr | float = 1.0,
+    *,
+    dx: Measure = ufl.dx,
+) -> Form:
+    """(sigma, tau) / (2 viscosity) + symmetry(tau, omega) + symmetry(sigma, eta).
+
+    It takes the place of `a` for sigma = 2 mu eps(u). The rotation omega, which comes out as half
+    the vorticity, and its test function eta are of `elements.rotation`.
+    """
+    compliance = a(sigma / (2 * viscosity), tau, dx=dx)
+    return compliance + symmetry(tau, omega, dx=dx) + symmetry(sigma, eta, dx=dx)
+
+
+def viscous(
+    strain: Expr, tau: Expr, viscosity: Expr | float = 1.0, *, dx: Measure = ufl.dx
+) -> Form:
+    """(2 viscosity strain, tau): the stress of a strain rate, tested with another."""
+    return 2 * viscosity * inner(strain, tau) * dx
+
+
+def shear_rate(strain: Expr, floor: Expr | float = 0.0) -> Expr:
+    """sqrt(2 strain : strain + floor^2). A floor keeps its derivative finite at rest."""
+    return ufl.sqrt(2 * inner(strain, strain) + floor**2)
 
 
 def b(

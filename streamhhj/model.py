@@ -1,13 +1,16 @@
 """The linear problem that every equation comes down to.
 
-    (rate + drag) u - mu Laplace(u) + terms(u) + grad p = load,    div u = 0
+    (rate + drag) u - div(stress) + terms(u) + grad p = load,    div u = 0
 
-The operator is stored for unit viscosity. It depends on the mesh, the kinds of boundary, and the
-other terms over mu, and on nothing else.
+The stress is mu grad u, or the symmetric 2 mu eps(u). The operator is stored in units of one
+viscosity. It depends on the mesh, the kinds of boundary, and the coefficients over that viscosity,
+and on nothing else.
 """
 
+import copy
 import dataclasses
 import functools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,12 +26,14 @@ from streamhhj.discretisation.mass import Mass
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.softening import Softening
 from streamhhj.discretisation.space import StreamSpace
+from streamhhj.discretisation.symmetric import SymmetricViscous
 from streamhhj.discretisation.terms import TermMatrices, Terms
+from streamhhj.discretisation.viscosity import Viscosity
 from streamhhj.discretisation.viscous import Viscous
 from streamhhj.errors import ConvergenceError
 from streamhhj.mesh import Domain
 from streamhhj.parallel import total
-from streamhhj.problem.conditions import Kind, TotalPressure
+from streamhhj.problem.conditions import Kind, TotalPressure, Traction
 from streamhhj.progress import Stopwatch
 from streamhhj.solver import thin_cells
 from streamhhj.solver.linear import LinearSolver, Report
@@ -46,6 +51,8 @@ class System:
         name: That of the solver, "direct" or "iterative".
         terms: The user's, over the viscosity.
         limits: From `softening.stiffness_limits`, if any rank has a cell to soften.
+        symmetric: The viscous term, if it is not that of mu grad u.
+        provisional: Whether `with_viscous` will be called.
 
     Attributes:
         matrices: The symmetric positive part of the operator.
@@ -63,31 +70,57 @@ class System:
         options: Options,
         terms: TermMatrices | None = None,
         limits: Array | None = None,
+        symmetric: SymmetricViscous | None = None,
+        provisional: bool = False,
     ) -> None:
         cells, basis = space.cells, space.basis
         self.space, self.mass, self.name, self.options = space, mass, name, options
         self._warned_of_pressure = False
-        release(space.comm)
-        self.matrices = CellMatrices(cells, basis)
         self.softening = None if limits is None else Softening(cells, basis, limits)
-        self.viscous = Viscous(cells, basis, repeated=mass.has_rate)
-        self.viscous.fill(self.matrices, self.softening)
+        self.viscous: Viscous | SymmetricViscous = symmetric or Viscous(
+            cells, basis, self.softening, repeated=mass.has_rate
+        )
+        self._slipping = [b for b in boundaries if b.condition.kind == Kind.SLIP]
+        for boundary in self._slipping:
+            slip.warn_of_kinks(boundary)
+        mass_blocks = list(mass.blocks()) if provisional else mass.blocks()
+        self._other_terms = (mass_blocks, terms) if provisional else None
+        self._assemble(mass_blocks, terms)
+
+    def with_viscous(self, viscous: SymmetricViscous) -> "System":
+        """A `provisional` system with another viscous term. This one gives up its solver."""
+        assert self._other_terms is not None
+        vars(self).pop("solver", None)
+        system = copy.copy(self)
+        system.viscous = viscous
+        system._assemble(*self._other_terms)
+        return system
+
+    def _assemble(
+        self, mass_blocks: Iterable[tuple[Indices, Array]], terms: TermMatrices | None
+    ) -> None:
+        """Sum the terms' cell matrices, and condense them."""
+        cells, basis = self.space.cells, self.space.basis
+        release(cells.comm)
+        self.matrices = CellMatrices(cells, basis)
+        self.viscous.fill(self.matrices)
 
         self.pressure_rows: Array | None = None
-        for members, blocks in mass.blocks():
+        for members, blocks in mass_blocks:
             self.matrices.add(members, basis.in_cell_unknowns, blocks)
             self._add_pressure_rows(members, blocks[:, len(basis.in_cell_unknowns) :])
-        self._drag = mass.means
+        self._drag = self.mass.means
         if terms is not None:
             for part in terms.blocks:
                 self.matrices.add(part.members, part.unknowns, part.positive)
             self._add_pressure_rows(np.arange(cells.count), terms.pressure_rows)
             self._drag = self._drag + terms.drag
 
-        if slipping := [b for b in boundaries if b.condition.kind == Kind.SLIP]:
-            slip.add_curvature(self.matrices, np.sort(np.concatenate([b.slots for b in slipping])))
-        for boundary in slipping:
-            slip.warn_of_kinks(boundary)
+        if isinstance(self.viscous, SymmetricViscous):
+            self._drag = self._drag / self.viscous.means
+        elif self._slipping:  # for the symmetric stress, slip is a natural condition
+            slots = np.sort(np.concatenate([boundary.slots for boundary in self._slipping]))
+            slip.add_curvature(self.matrices, slots)
 
         self.matrices.condense()
         self.operator: AnyMatrices = self.matrices
@@ -156,8 +189,12 @@ class Model:
     """A problem as it stood when it was solved.
 
     Attributes:
+        viscosity: The unit of the stored operator. With the stress mu grad u it is mu.
+        material: The viscosity at each point, if the stress is the symmetric one.
+        regions: This rank's cells in each region that has fluid.
         convected_density: rho, or zero if there is no convection.
         tolerance: That of each linear solve.
+        solver_is_chosen: Whether the user named the solver, so that no other may stand in for it.
     """
 
     domain: Domain
@@ -170,6 +207,10 @@ class Model:
     stopwatch: Stopwatch
     terms: Terms | None = None
     in_time: bool = False
+    density: float = 1.0
+    solver_is_chosen: bool = False
+    material: Viscosity | None = None
+    regions: Mapping[str, Indices] = dataclasses.field(default_factory=dict)
 
     @property
     def space(self) -> StreamSpace:
@@ -184,6 +225,16 @@ class Model:
         return self.space.basis
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether the stress is 2 mu eps(u)."""
+        return self.material is not None
+
+    @property
+    def cell_viscosities(self) -> Array | float:
+        """One for each cell, or one for all."""
+        return self.viscosity if self.material is None else self.material.means
+
+    @property
     def unit(self) -> float:
         """The physical operator over the stored one."""
         return self.viscosity / self.cells.length**self.cells.dim
@@ -196,6 +247,12 @@ class Model:
     def total_pressure_slots(self) -> Indices:
         """The cells' sides on boundaries of the type `TotalPressure`."""
         parts = [b.slots for b in self.boundaries if isinstance(b.condition, TotalPressure)]
+        return np.concatenate([np.zeros(0, dtype=np.intp), *parts])
+
+    @functools.cached_property
+    def traction_slots(self) -> Indices:
+        """The cells' sides on boundaries of the type `Traction`."""
+        parts = [b.slots for b in self.boundaries if isinstance(b.condition, Traction)]
         return np.concatenate([np.zeros(0, dtype=np.intp), *parts])
 
     def solve(self, load: Array, boundary: BoundaryValues, guess: Array | None = None) -> State:

@@ -13,7 +13,15 @@ from streamhhj.case.model import BoundaryTable, Box, Case, MeshSource, Method, S
 from streamhhj.equations.problems import NavierStokes, Stokes
 from streamhhj.mesh import Domain, box, read_mesh, refinement
 from streamhhj.parallel import together
-from streamhhj.problem.conditions import FlowRate, Pressure, Slip, TotalPressure, Velocity, Wall
+from streamhhj.problem.conditions import (
+    FlowRate,
+    Pressure,
+    Slip,
+    TotalPressure,
+    Traction,
+    Velocity,
+    Wall,
+)
 from streamhhj.problem.formula import Formula
 from streamhhj.problem.settings import Solver
 from streamhhj.progress import log
@@ -27,6 +35,7 @@ _CONDITIONS: dict[str, Any] = {
     "pressure": Pressure,
     "total_pressure": TotalPressure,
     "flow_rate": FlowRate,
+    "traction": Traction,
 }
 
 
@@ -58,6 +67,7 @@ def build_problem(case: Case, domain: Domain) -> Stokes | NavierStokes:
     problem = (NavierStokes if fluid.inertia else Stokes)(
         domain,
         viscosity=fluid.viscosity,
+        stress=fluid.stress,
         density=fluid.density,
         force=data(fluid.force),
         drag=fluid.drag,

@@ -36,7 +36,8 @@ class MeshSource:
 
 @dataclass(frozen=True)
 class Fluid:
-    viscosity: float
+    viscosity: Scalar
+    stress: str
     density: float
     inertia: bool
     force: Vector[Scalar] | None

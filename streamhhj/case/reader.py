@@ -30,7 +30,9 @@ from streamhhj.output.names import printable
 from streamhhj.parallel import on_root, together
 from streamhhj.problem.formula import check_parameter_name
 from streamhhj.problem.formula_parser import NAME
+from streamhhj.problem.formula_program import SHEAR_RATE, VARIABLES
 from streamhhj.problem.settings import MAX_DEGREE
+from streamhhj.problem.viscosity import STRESSES
 from streamhhj.progress import log
 from streamhhj.solution.lines import DEFAULT_POINTS, MOST_POINTS
 
@@ -43,7 +45,7 @@ KEYS = {
     "": ("format", *_TABLES, "exact", "time"),
     "mesh": ("file", "box", "tags_file", "scale", "refine"),
     "mesh.box": ("size", "cells", "perturb"),
-    "fluid": ("viscosity", "force", "density", "inertia", "drag"),
+    "fluid": ("viscosity", "force", "density", "inertia", "drag", "stress"),
     "method": ("degree", "solver", "tolerance", "petsc"),
     "boundaries.NAME": ("type", "value", "tags", "where", "rest", "torque_about"),
     "sections.NAME": ("tags", "point", "normal"),
@@ -51,7 +53,15 @@ KEYS = {
     "exact": ("velocity", "pressure"),
     "time": ("step", "end", "initial", "write_every", "checkpoint_every"),
 }
-_BOUNDARY_TYPES = ("wall", "slip", "velocity", "pressure", "total_pressure", "flow_rate")
+_BOUNDARY_TYPES = (
+    "wall",
+    "slip",
+    "velocity",
+    "pressure",
+    "total_pressure",
+    "flow_rate",
+    "traction",
+)
 
 
 def read_case(path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -146,7 +156,7 @@ def _read_parameters(table: Entry) -> None:
             f"parameters.{error.args[1][0]} is defined by itself: {circle}. Give one a value."
         ) from error
     for name in order:
-        table.scope.parameters[name] = entries[name].scalar()
+        table.scope.parameters[name] = entries[name].scalar([*VARIABLES, SHEAR_RATE])
 
 
 def _check_parameters_are_used(
@@ -215,7 +225,8 @@ def _fluid(table: Table) -> Fluid:
     if isinstance(drag, float) and drag < 0:
         table["drag"].refuse("zero or positive")
     return Fluid(
-        viscosity=table["viscosity"].positive(),
+        viscosity=table["viscosity"].viscosity(),
+        stress=table.get("stress", "auto").choice(STRESSES),
         density=table.get("density", 1).positive(),
         inertia=table.get("inertia", False).flag(),
         force=table["force"].vector() if "force" in table else None,
@@ -248,6 +259,8 @@ def _boundary(entry: Entry) -> BoundaryTable:
     value: Any = None
     if kind == "velocity":
         value = table["value"].vector()
+    elif kind == "traction":
+        value = table["value"].vector() if "value" in table else None
     elif kind in ("pressure", "total_pressure"):
         value = table.get("value", 0).scalar()
     elif kind == "flow_rate":

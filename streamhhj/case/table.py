@@ -13,6 +13,7 @@ import numpy as np
 from streamhhj.case.model import Scalar, Vector
 from streamhhj.errors import InputError
 from streamhhj.problem.formula import Formula
+from streamhhj.problem.formula_program import SHEAR_RATE, VARIABLES
 
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
@@ -52,7 +53,7 @@ class Entry:
         found = found if len(found) <= 80 else found[:77] + "..."
         raise InputError(f"{self.key} must be {wanted}, not {found}. {remedy}".strip())
 
-    def scalar(self, variables: str = "xyzt") -> Scalar:
+    def scalar(self, variables: Sequence[str] = "xyzt") -> Scalar:
         """A number, or a formula if the value depends on some of the variables allowed."""
         wanted = f"a number or a formula in {', '.join(variables)}" if variables else "a number"
         if isinstance(self.value, str):
@@ -76,6 +77,13 @@ class Entry:
     def positive(self) -> float:
         value = self.number()
         if value <= 0:
+            self.refuse("positive")
+        return value
+
+    def viscosity(self) -> Scalar:
+        """A positive number, or a formula that may depend on the shear rate."""
+        value = self.scalar([*VARIABLES, SHEAR_RATE])
+        if isinstance(value, float) and value <= 0:
             self.refuse("positive")
         return value
 
@@ -105,7 +113,7 @@ class Entry:
 
     def condition(self) -> Formula:
         formula = self._formula() if isinstance(self.value, str) else None
-        if formula is None or not formula.is_condition or formula.depends_on_time:
+        if formula is None or not formula.is_condition or formula.variables - set("xyz"):
             self.refuse('a condition on x, y and z, such as "x < 1e-9"')
         return formula
 

@@ -73,6 +73,8 @@ def _send(stream: TextIO | None, text: str) -> None:
 
 
 def _is_terminal(stream: TextIO | None) -> bool:
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        return False  # Open MPI gives each rank a terminal, even if its own output is a file
     return stream is not None and stream.isatty() and os.environ.get("TERM") != "dumb"
 
 

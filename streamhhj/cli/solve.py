@@ -59,7 +59,6 @@ def _solve(case: Case, directory: Path, restart: Path | None, start: float, comm
 
     log.info("Writing the results")
     before_output = time.perf_counter()
-    summary["reynolds"] = flow.reynolds(case.fluid.density)
     lines = {name: flow.line(**given) for name, given in keywords(case.lines).items()}
     written = write_results(directory, flow, completed_summary, lines)
     log.info(report(summary, directory, written, case.fluid.inertia))

@@ -184,11 +184,15 @@ class Basis:
         if (key := vertices.tobytes()) not in self._in_frames:
             jacobian = (vertices[1:] - vertices[0]).T
             piola = np.rint(np.linalg.inv(jacobian) * np.linalg.det(jacobian))
-            points, weights = quadrature(self.dim, 2 * self.degree)
-            ours = legendre(self.degree - 1, vertices[0] + points @ jacobian.T)[0]
-            expansions = ours @ (legendre(self.degree - 1, points)[0] * weights).T
+            expansions = self.scalars_in_frame(vertices)
             self._in_frames[key] = self.coefficients @ np.kron(piola.T, expansions)
         return self._in_frames[key]
+
+    def scalars_in_frame(self, vertices: Array) -> Array:
+        """Our polynomials of degree k-1 in those of such a cell: (ours, theirs)."""
+        points, weights = quadrature(self.dim, 2 * self.degree)
+        ours = legendre(self.degree - 1, vertices[0] + points @ (vertices[1:] - vertices[0]))[0]
+        return ours @ (legendre(self.degree - 1, points)[0] * weights).T
 
     def _velocity(self) -> tuple[Array, Array]:
         """The functionals and their dual basis, each (load size, dim, scalars)."""

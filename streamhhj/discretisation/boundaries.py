@@ -234,7 +234,7 @@ def _one_entry_each(
             raise InputError(
                 f"Boundary {keys!r} is given {condition!r}. "
                 "Give Wall(), Velocity(...), Pressure(...), TotalPressure(...), "
-                "Slip() or FlowRate(...)."
+                "Traction(...), Slip() or FlowRate(...)."
             )
         for key in keys if isinstance(keys, tuple) else [keys]:
             if str(key) in entries:

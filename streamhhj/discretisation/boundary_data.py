@@ -12,7 +12,7 @@ from streamhhj.discretisation.profile import Profiles
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.errors import InputError
 from streamhhj.parallel import total
-from streamhhj.problem.conditions import FlowRate, Pressure, Velocity
+from streamhhj.problem.conditions import FlowRate, Pressure, Traction, Velocity
 from streamhhj.problem.data import Field
 from streamhhj.progress import log
 
@@ -22,7 +22,7 @@ class BoundaryValues:
     """The data at one time. A boundary is *moving* if it prescribes a velocity or a flow rate."""
 
     velocity: Array  # a facet vector, zero where nothing is prescribed
-    load: Array  # a facet vector: the work of the openings' pressures
+    load: Array  # a facet vector: the work of the openings' pressures and tractions
     expansions: dict[str, Array]  # by moving boundary, its velocity (dim, facets, polynomials)
     correction: float  # the net flux that was taken out of closed components
     moving_slots: Indices  # of all moving boundaries, sorted
@@ -44,11 +44,11 @@ class BoundaryData:
         self._fields: dict[Boundary, Field] = {}
         for boundary in boundaries:
             condition = boundary.condition
-            if isinstance(condition, Velocity | Pressure | FlowRate):
+            if isinstance(condition, Velocity | Pressure | FlowRate | Traction):
                 self._fields[boundary] = Field(
                     f"value of boundary '{boundary.name}'",
                     condition.value,
-                    space.cells.dim if isinstance(condition, Velocity) else 1,
+                    space.cells.dim if isinstance(condition, Velocity | Traction) else 1,
                     space.cells.mesh,
                     uniform=isinstance(condition, FlowRate),
                 )
@@ -110,6 +110,8 @@ class BoundaryData:
             if isinstance(boundary.condition, Pressure):
                 moments = surface.expand(values[0], basis.normal_moments)
                 load[surface.facets, : basis.normal_moments] = -surface.outward[:, None] * moments
+            elif isinstance(boundary.condition, Traction):
+                load[surface.facets] = surface.work(values)
             elif isinstance(boundary.condition, FlowRate):
                 velocities[boundary] = values * self._unit_inflows[boundary]
             else:

@@ -18,12 +18,15 @@ class StressSystem:
         mass: M, (cells, stresses, stresses). It is well conditioned.
         bracket: B, (cells, stresses, load size).
         to_basis: (cells, stresses, stresses): from sigma to the coefficients of `Basis.stress`.
+        functions: (cells, stresses, kinds * scalars): that basis, for the matrices of the `axes`.
     """
 
     members: Indices
     mass: Array
     bracket: Array
     to_basis: Array
+    functions: Array
+    axes: Axes
 
 
 def integrate(cells: Cells, basis: Basis, forms: StressForms, chunk: Chunk) -> StressSystem:
@@ -34,7 +37,8 @@ def integrate(cells: Cells, basis: Basis, forms: StressForms, chunk: Chunk) -> S
     functions, to_basis = _stress_functions(basis, axes)
     mass = functions @ forms.mass(nodes, axes) @ functions.swapaxes(1, 2)
     inside, on_facets = forms.bracket(nodes, axes)
-    return StressSystem(chunk.cells, mass, functions @ (inside + on_facets), to_basis)
+    bracket = functions @ (inside + on_facets)
+    return StressSystem(chunk.cells, mass, bracket, to_basis, functions, axes)
 
 
 def _stress_functions(basis: Basis, axes: Axes) -> tuple[Array, Array]:

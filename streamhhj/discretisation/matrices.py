@@ -72,6 +72,11 @@ class CellMatrices:
         self.packed[batch, :, lane] = 0
         self.add(members, np.arange(self.basis.size), matrices)
 
+    def scale(self, factors: Array) -> None:
+        """Multiply each cell's matrix by its factor."""
+        padded = np.pad(factors, (0, -len(factors) % CELL_LANES), constant_values=1)
+        self.packed *= padded.reshape(-1, 1, CELL_LANES)
+
     def condense(self) -> None:
         """Eliminate the bubbles, in place."""
         kernels().condense(len(self.packed), self.basis.size, self.basis.bubbles, self.packed)

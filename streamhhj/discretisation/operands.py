@@ -65,7 +65,13 @@ class Operands:
         `components` multiply the orthonormal trace-free matrices P in the cell's own axes; see
         `streamhhj.discretisation.axes`. With H = `matrix(axes)`, this is the map of S = H^-T P H^T.
         """
-        matrices = trace_free_matrices(self.dim).tolist()
-        local = sum(components[i] * ufl.as_matrix(matrix) for i, matrix in enumerate(matrices))
         rotation = self._jacobian * self.matrix(axes)
-        return ufl.inv(rotation).T * local * rotation.T / self._det
+        return ufl.inv(rotation).T * self._trace_free(components) * rotation.T / self._det
+
+    def stress_in_own_axes(self, components: Expr) -> Expr:
+        """`stress` as the axes of a straight cell see it."""
+        return self._trace_free(components) / self._det
+
+    def _trace_free(self, components: Expr) -> Expr:
+        matrices = trace_free_matrices(self.dim).tolist()
+        return sum(components[i] * ufl.as_matrix(matrix) for i, matrix in enumerate(matrices))

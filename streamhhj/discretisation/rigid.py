@@ -11,17 +11,18 @@ from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.boundaries import Boundary
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.errors import InputError
-from streamhhj.problem.conditions import Kind
+from streamhhj.problem.conditions import Kind, Traction
 
 FREE = 1e-6  # a motion's violation of the boundary conditions over its size, both squared
 
 
 def check_uniqueness(
-    space: StreamSpace, boundaries: list[Boundary], resisted: NDArray[np.bool_]
+    space: StreamSpace, boundaries: list[Boundary], resisted: NDArray[np.bool_], symmetric: bool
 ) -> None:
     """Refuse a steady problem in which a component can move as a rigid body at no cost.
 
-    `resisted` marks the cells that have drag or a term of the user's. Collective.
+    `resisted` marks the cells that have drag or a term of the user's. `symmetric` tells the
+    stress. Collective.
     """
     cells, forest = space.cells, space.forest
     held = (space.kinds[cells.facets] == Kind.FIXED).any(axis=1) | resisted
@@ -32,11 +33,12 @@ def check_uniqueness(
     centres = first_moments / forest.by_component(cells.volumes)[:, None]
 
     # Gram matrices on the boundary, (components, motions, motions), of the motions and violations.
-    sizes, costs = [], []
+    sizes: list[Array] = []
+    costs: list[Array] = []
     for boundary in boundaries:
         surface = boundary.surface
         arm = surface.x - centres[forest.component[surface.members]].T[:, :, None]
-        motions, violations = _motions_and_violations(boundary, arm)
+        motions, violations = _motions_and_violations(boundary, arm, symmetric)
         weights = surface.stretch * surface.weights
         for values, matrices in ((motions, sizes), (violations, costs)):
             by_facet = np.einsum("mifq,nifq,fq->fmn", values, values, weights)
@@ -56,7 +58,7 @@ def check_uniqueness(
             )
 
 
-def _motions_and_violations(boundary: Boundary, arm: Array) -> tuple[Array, Array]:
+def _motions_and_violations(boundary: Boundary, arm: Array, symmetric: bool) -> tuple[Array, Array]:
     """The rigid motions on a boundary, and by how much they violate its condition.
 
     `arm` is (dim, facets, points), from the centre. Each result is (motions, components, ...).
@@ -64,8 +66,13 @@ def _motions_and_violations(boundary: Boundary, arm: Array) -> tuple[Array, Arra
     shifts, spins = _rigid_motions(len(arm))
     motions = shifts[:, :, None, None] + np.tensordot(spins, arm, 1)
     normal = boundary.surface.normal
+    across = np.sum(motions * normal, axis=1, keepdims=True)
     if boundary.condition.kind == Kind.SLIP:
-        return motions, np.sum(motions * normal, axis=1, keepdims=True)
+        return motions, across
+    if isinstance(boundary.condition, Traction):
+        return motions, np.zeros_like(across)
+    if symmetric:
+        return motions, motions - across * normal
     normal_derivatives = np.tensordot(spins, normal, 1)
     return motions, normal_derivatives * np.linalg.norm(arm, axis=0)
 

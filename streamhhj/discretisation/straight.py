@@ -7,12 +7,16 @@ velocity takes in a part of the normal one, because J does not map normals to no
 The matrix M of `forms.a` is the product of the polynomials' Gram matrix and the form's matrix for
 constant stresses, which FFCx integrates on each cell. So M has one small block for each polynomial
 of low degree, and one larger block for the *top* degree. native/viscous.c does the algebra.
+
+A *projector* restricts the stresses of low degree: it acts on the matrices of the cell's `Axes`.
 """
+
+import functools
 
 import numpy as np
 
 from streamhhj.discretisation.axes import Axes
-from streamhhj.discretisation.basis import Array, Basis
+from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.cells import Cells, Chunk, Map
 from streamhhj.discretisation.matrices import packed_size
 from streamhhj.discretisation.stress_forms import Stress, StressForms
@@ -33,8 +37,8 @@ class StraightCells:
         self._low = self._kinds * basis.pressures
         self._top_kinds = basis.stress_kind[self._low :]
         self._top = np.ascontiguousarray(basis.stress_scalar[self._low :, basis.pressures :])
-        forms = StressForms(cells, basis, curved=False)
-        self._inside, self._on_facets = _reference_bracket(forms, basis)
+        self._forms = StressForms(cells, basis, curved=False)
+        self._inside, self._on_facets = _reference_bracket(self._forms, basis)
         self._bracket = self._inside + self._on_facets
 
         per_batch = CELL_LANES * (packed_size(len(self._top)) + 4 * self._kinds**2)
@@ -42,43 +46,32 @@ class StraightCells:
         self._groups = [slice(first, first + step) for first in range(0, cells.count, step)]
         self._roots, self._changes = [], []
         for group in self._groups:
-            members = np.arange(cells.count)[group]
-            padded = np.pad(members, (0, -len(members) % CELL_LANES), mode="edge")
-            chunk = Chunk(padded, curved=False)
-            jacobian = cells.straight.jacobian[:, :, padded] / cells.length
-            axes = Axes(basis, jacobian[..., 0])
-            self._roots.append(self._square_roots(axes, forms.mass(cells.nodes(chunk), axes)))
-            self._changes.append(_change_of_unknowns(basis, Map(jacobian)))
+            roots, changes, _ = self._geometry(np.arange(cells.count)[group])
+            self._roots.append(roots)
+            self._changes.append(changes)
         self._keeps_factors = repeated
         self._kept_factors: dict[int, Array] = {}
 
-    def fill(self, packed: Array) -> None:
+    def fill(self, packed: Array, projector: Array | None = None) -> None:
         """Write B^T M^-1 B of each cell into (batches, upper triangle, lanes)."""
         basis = self.basis
         # The kernel takes four columns at a time.
         columns = np.pad(self._bracket.T[: basis.size], ((0, -basis.size % 4), (0, 0)))
-        shears = np.array(
-            [
-                (basis.normal[side, moment], column, 1 + side * (basis.dim - 1) + edge)
-                for (side, edge, moment), column in np.ndenumerate(basis.tangential)
-            ],
-            dtype=np.int32,
-        )
         scaled = np.isin(np.arange(basis.size), basis.in_cell).astype(np.int32)
         for number, group in enumerate(self._groups):
             roots, changes = self._roots[number], self._changes[number]
             kernels().viscous_matrices(
                 self._sizes(len(roots)),
-                roots,
+                _projected(roots, projector),
                 self._top_factors(number),
                 np.ascontiguousarray(columns),
-                shears,
+                _shears(basis),
                 scaled,
                 changes,
                 packed[group.start // CELL_LANES :],
             )
 
-    def stress(self, unknowns: Array) -> Stress:
+    def stress(self, unknowns: Array, projector: Array | None = None) -> Stress:
         """The stress of (cells, size) unknowns."""
         basis = self.basis
         stress = Stress.zeros(len(unknowns), basis)
@@ -91,7 +84,7 @@ class StraightCells:
             kernels().solve_stress(
                 self._sizes(len(roots)),
                 len(values),
-                roots,
+                _projected(roots, projector),
                 factors,
                 values @ low_inside.T,
                 coefficients,
@@ -104,6 +97,34 @@ class StraightCells:
             coefficients *= np.sign(inverse_det)
         self._keeps_factors = True
         return stress
+
+    def stress_matrices(self, members: Indices, projector: Array) -> tuple[Array, Array]:
+        """M^-1 B of some cells, up to its sign, and their `Axes.reference`.
+
+        The first is (cells, load size, kinds * scalars), for the matrices of those axes.
+        """
+        basis, count = self.basis, len(members)
+        roots, changes, axes = self._geometry(members)
+        columns = np.repeat(self._bracket.T[:, None], count, axis=1)  # (load size, cells, stresses)
+        for target, source, number in _shears(basis):
+            columns[target] += changes[:count, number, None] * self._bracket[:, source]
+        columns[basis.in_cell] *= changes[:count, :1]
+
+        sizes, factors = self._sizes(len(roots)), self._factorise(roots)
+        roots = _projected(roots, projector)
+        inside, squares = np.zeros((count, self._low)), np.zeros((count, 2))  # not needed here
+        for column in columns:
+            kernels().solve_stress(sizes, count, roots, factors, inside, column, squares)
+        return columns.swapaxes(0, 1) @ _in_axes(basis, axes)[:count], axes.reference[:count]
+
+    def _geometry(self, members: Indices) -> tuple[Array, Array, Axes]:
+        """The roots, changes of unknowns and axes of some cells, padded to whole batches."""
+        cells = self.cells
+        padded = np.pad(members, (0, -len(members) % CELL_LANES), mode="edge")
+        jacobian = cells.straight.jacobian[:, :, padded] / cells.length
+        axes = Axes(self.basis, jacobian[..., 0])
+        mass = self._forms.mass(cells.nodes(Chunk(padded, curved=False)), axes)
+        return self._square_roots(axes, mass), _change_of_unknowns(self.basis, Map(jacobian)), axes
 
     def _on_reference_cell(self, unknowns: Array, changes: Array) -> Array:
         """The unknowns on which the reference B acts."""
@@ -132,27 +153,56 @@ class StraightCells:
         return roots
 
     def _top_factors(self, group: int) -> Array:
-        """The Cholesky factors of M's top block, in SIMD batches."""
+        """`_factorise` for one of the groups."""
         if group in self._kept_factors:
             return self._kept_factors[group]
-        roots = self._roots[group]
+        factors = self._factorise(self._roots[group])
+        if self._keeps_factors:
+            self._kept_factors[group] = factors
+        return factors
+
+    def _factorise(self, roots: Array) -> Array:
+        """The Cholesky factors of M's top block, in SIMD batches."""
         factors = np.empty((len(roots), packed_size(len(self._top)), CELL_LANES))
         gram = self._top @ self._top.T
         kernels().factorise_top(
             self._sizes(len(roots)), self._top_kinds, self._top, gram, roots, factors
         )
-        if self._keeps_factors:
-            self._kept_factors[group] = factors
         return factors
+
+
+def _projected(roots: Array, projector: Array | None) -> Array:
+    """The roots with which F^T F inverts M on the range of the projector alone."""
+    if projector is None:
+        return roots
+    projected = roots.copy()
+    rows = roots[:, 1].reshape(len(roots), len(projector), -1)
+    projected[:, 1] = (projector @ rows).reshape(roots[:, 1].shape)
+    return projected
+
+
+def _in_axes(basis: Basis, axes: Axes) -> Array:
+    """The functions of `Basis.stress` in those of `StressForms`: (cells, stresses, ...)."""
+    functions = axes.from_reference[:, basis.stress_kind, :, None] * basis.stress_scalar[:, None]
+    return functions.reshape(*functions.shape[:2], -1)
 
 
 def _reference_bracket(forms: StressForms, basis: Basis) -> tuple[Array, Array]:
     """The cell's and the facets' integrals in B on the reference cell: (stresses, load size)."""
     axes = Axes(basis, np.eye(basis.dim)[:, :, None])
-    functions = axes.from_reference[0, basis.stress_kind, :, None] * basis.stress_scalar[:, None]
-    functions = functions.reshape(len(functions), -1)
+    functions = _in_axes(basis, axes)[0]
     inside, on_facets = forms.bracket(basis.simplex.nodes, axes)
     return functions @ inside[0], functions @ on_facets[0]
+
+
+@functools.cache
+def _shears(basis: Basis) -> Indices:
+    """Rows (target, source, number): a column of B gains another, times that of its changes."""
+    rows = [
+        (basis.normal[side, moment], column, 1 + side * (basis.dim - 1) + edge)
+        for (side, edge, moment), column in np.ndenumerate(basis.tangential)
+    ]
+    return np.array(rows, dtype=np.int32)
 
 
 def _change_of_unknowns(basis: Basis, geometry: Map) -> Array:

@@ -108,6 +108,15 @@ class Surface:
         tangential_moments = self.expand(along, self.basis.tangential_moments)
         return np.hstack([normal_moments, *tangential_moments])
 
+    def work(self, traction: Array) -> Array:
+        """<traction, v> for each unknown (facets, block) of a traction (dim, facets, points)."""
+        across = self.normal_part(traction) * self.outward[:, None]
+        along = np.einsum("ia...,i...->a...", self.tangents, traction)
+        along *= self.stretch / self.cells.length**self.cells.dim
+        normal_moments = self.expand(across, self.basis.normal_moments)
+        tangential_moments = self.expand(along, self.basis.tangential_moments)
+        return np.hstack([normal_moments, *tangential_moments])
+
     def sample(self, field: Field, time: float) -> Array:
         """A user's data at this time: (components, facets, points). Collective."""
         native_sides = self.cells.orders[self.cells.frames[self.members], self.sides]

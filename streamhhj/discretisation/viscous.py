@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.cells import Cells
@@ -19,6 +20,11 @@ from streamhhj.discretisation.stress_forms import Stress, StressForms
 
 # On thinner cells, the stress in the reference matrices loses the pressure to round-off.
 THINNEST_BY_TENSORS = 3e4
+
+
+def needs_integration(cells: Cells) -> NDArray[np.bool_]:
+    """The cells for which the reference tensors will not do."""
+    return cells.curved | (cells.aspect_ratios > THINNEST_BY_TENSORS)
 
 
 @dataclass(frozen=True)
@@ -36,17 +42,19 @@ class Viscous:
     If the stress is wanted `repeated`ly, as in time steps, no factor of M is found twice.
     """
 
-    def __init__(self, cells: Cells, basis: Basis, repeated: bool = False) -> None:
-        self.cells, self.basis = cells, basis
+    def __init__(
+        self, cells: Cells, basis: Basis, softening: Softening | None = None, repeated: bool = False
+    ) -> None:
+        self.cells, self.basis, self._softening = cells, basis, softening
         self._straight = StraightCells(cells, basis, repeated)
         self._recoveries: list[_Recovery] = []
 
-    def fill(self, matrices: CellMatrices, softening: Softening | None = None) -> None:
+    def fill(self, matrices: CellMatrices) -> None:
         """Set the matrices of all cells; those of `softening` with their stiffness limited."""
-        cells, basis = self.cells, self.basis
+        cells, basis, softening = self.cells, self.basis, self._softening
         self._straight.fill(matrices.packed)
         softened = np.zeros(cells.count, dtype=bool) if softening is None else softening.chosen
-        integrated = cells.curved | (cells.aspect_ratios > THINNEST_BY_TENSORS)
+        integrated = needs_integration(cells)
         if not cells.comm.allreduce(np.any(integrated | softened), op=MPI.LOR):
             return
         forms = StressForms(cells, basis, curved=True)

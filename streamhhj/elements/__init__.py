@@ -16,7 +16,7 @@ from streamhhj.elements._stream import reduced_stream_element
 from streamhhj.elements._stress import stress_element
 from streamhhj.errors import InputError
 
-__all__ = ["facet_velocity", "gauge", "pressure", "stream", "stress", "velocity"]
+__all__ = ["facet_velocity", "gauge", "pressure", "rotation", "stream", "stress", "velocity"]
 
 _LEGENDRE = basix.LagrangeVariant.legendre
 _WARPED = basix.LagrangeVariant.gll_warped
@@ -83,6 +83,12 @@ def velocity(dim: int, degree: int) -> Element:
 def pressure(dim: int, degree: int) -> Element:
     """Discontinuous Lagrange of degree k-2."""
     return basix.ufl.element("DG", _cell(dim, degree), degree - 2)
+
+
+@cache
+def rotation(dim: int, degree: int) -> Element:
+    """The multiplier of weak symmetry: discontinuous, of degree k-2, and a vector in 3D."""
+    return basix.ufl.element("DG", _cell(dim, degree), degree - 2, shape=(3,) if dim == 3 else None)
 
 
 @cache

@@ -4,6 +4,7 @@
 
 for the new, present and previous velocities u', u and u_. So each step solves with one symmetric
 operator. A backward Euler step of 2 dt / 3 has the same one, and gives the u_ that starts the run.
+A viscosity that changes is that of the new time, and of the new shear rate.
 """
 
 import dataclasses
@@ -16,15 +17,18 @@ import numpy as np
 from mpi4py import MPI
 
 from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.boundary_data import BoundaryData
 from streamhhj.discretisation.convection import Convection
 from streamhhj.discretisation.loads import ForceLoad, interpolate
 from streamhhj.discretisation.matrices import average, on_cells
 from streamhhj.equations import checkpoint
-from streamhhj.equations.setup import Setup, Statement
+from streamhhj.equations.rheology import Rheology
+from streamhhj.equations.setup import Setup
 from streamhhj.equations.stability import Watchdog
+from streamhhj.equations.statement import Statement
 from streamhhj.errors import InputError
 from streamhhj.flow import Flow
-from streamhhj.model import State
+from streamhhj.model import Model, State
 from streamhhj.parallel import total
 from streamhhj.problem.data import Field
 from streamhhj.problem.settings import positive
@@ -67,6 +71,9 @@ class Evolution:
         self._asked, self._end = positive("time step", step), positive("end time", end)
         self._step = 0.0
         self._levels: tuple[_Level, _Level] | None = None  # the present and the previous
+        self._model: Model
+        self._boundary: BoundaryData
+        self._rheology: Rheology | None
         self._plan(0.0, 0)
         with stopwatch.stage("assemble"):
             self._force = ForceLoad(setup.cells, setup.basis, statement.force)
@@ -89,7 +96,7 @@ class Evolution:
         """Write a checkpoint, atomically."""
         now, before = self._history()
         saved = checkpoint.Saved(
-            self.time, self.index, self._step, self._state.load, now.unknowns, before.unknowns
+            self.time, self.index, self._step, self._step_load, now.unknowns, before.unknowns
         )
         checkpoint.save(Path(path), self._model.cells, self._model.basis, saved)
 
@@ -107,6 +114,11 @@ class Evolution:
         before = now + (saved.before - now) * (self._step / saved.step)
         saved_rate = 1.5 * self._density / saved.step
         load = saved.load + (self._rate - saved_rate) * self._convection.mass(now)
+
+        self._step_load = load
+        if self._rheology is not None:
+            self._rheology.adopt(now, self.time)
+            self._model, load = self._rheology.model, load + self._rheology.correction
 
         report = Report(self._model.system.name, 0, 0.0)
         state = State(self._facets(now), now, load, self._boundary.at(self.time), report)
@@ -129,54 +141,78 @@ class Evolution:
         self.steps = index + count
         if not math.isclose(step, self._asked, rel_tol=1e-9):
             log.warning(f"The time step is shortened to {step:.6g}, so that it divides the run.")
-        if not math.isclose(step, self._step, rel_tol=1e-9):
+        is_new = not math.isclose(step, self._step, rel_tol=1e-9)
+        if is_new:
             self._step, self._rate = step, 1.5 * self._density / step
-            self._prepare()
+        if is_new or not self._statement.viscosity_is_steady:
+            self._prepare(time)
         self._watchdog = Watchdog(self._model, self._step)
 
-    def _prepare(self) -> None:
-        """Set up the operator of a step."""
-        self._model, self._boundary = self._setup.model(
-            self._statement, self._stopwatch, self._rate
-        )
+    def _prepare(self, time: float) -> None:
+        """Set up the operator of a step that ends at this time."""
+        setup, statement = self._setup, self._statement
+        self._model, self._boundary = setup.model(statement, self._stopwatch, self._rate, time)
+        self._rheology = setup.rheology(statement, self._model)
         terms = self._model.terms
         self._terms_digest = None if terms is None else terms.digest()
-        with self._stopwatch.stage("assemble"):
-            _ = self._model.system.solver
+        if self._rheology is None:
+            with self._stopwatch.stage("assemble"):
+                _ = self._model.system.solver
 
-    def _follow_changes(self) -> None:
-        """Take up what the user's loop has changed since the last step, or refuse it."""
+    def _follow_changes(self, time: float) -> None:
+        """Take up what has changed for the step that ends at this time, or refuse it."""
+        model, statement = self._model, self._statement
         if self._setup.mesh_has_moved():
             raise InputError(
                 "The mesh has moved during a run in time, which is not supported. Keep it fixed, "
                 "or start a new run with `evolve`."
             )
-        if (terms := self._model.terms) is not None:
-            changed = terms.digest() != self._terms_digest
-            if self._model.cells.comm.allreduce(changed, op=MPI.LOR):
-                self._prepare()
+        if model.terms is None and statement.viscosity_is_steady:
+            return
+        changed = model.terms is not None and model.terms.digest() != self._terms_digest
+        if self._rheology is None and not statement.viscosity_is_steady:
+            viscosity, material = statement.material(model.cells, model.basis, time)
+            digests = [each and each.digest() for each in (material, model.material)]
+            changed |= viscosity != model.viscosity or digests[0] != digests[1]
+        if model.cells.comm.allreduce(changed, op=MPI.LOR):
+            self._prepare(time)
 
     def _advance(self) -> None:
-        self._follow_changes()
-        now, before = self._history()
         time = self._end - (self.steps - self.index - 1) * self._step
+        self._follow_changes(time)
+        now, before = self._history()
         with self._stopwatch.stage("solve"):
             momentum = self._convection.mass(self._rate / 3 * (4 * now.unknowns - before.unknowns))
             convection = 2 * now.convection - before.convection
             load = self._load(time) + momentum - convection
-            guess = 2 * now.facets - before.facets
-            state = self._model.solve(load, self._boundary.at(time), guess)
+            facets = 2 * now.facets - before.facets
+            state = self._solve(load, time, facets, 2 * now.unknowns - before.unknowns)
             if self._model.convected_density:
+                self._watchdog.model = self._model
                 self._watchdog.check(state.unknowns, now.unknowns, before.unknowns, time)
             self.time, self.index = time, self.index + 1
             self._accept(state, now)
         if self.index == self.steps:
             self._flow.estimate.warn_if_large()
 
+    def _solve(self, load: Array, time: float, facets: Array, unknowns: Array) -> State:
+        """The flow at a step's end, from a guess of its facet vector and its unknowns."""
+        self._step_load, boundary = load, self._boundary.at(time)
+        if self._rheology is None:
+            return self._model.solve(load, boundary, facets)
+
+        def solve(model: Model, whole_load: Array, before: State | None) -> State:
+            return model.solve(whole_load, boundary, None if before is None else before.facets)
+
+        guess = State(facets, unknowns, load, boundary, Report(self._model.system.name, 0, 0.0))
+        state = self._rheology.solve(solve, load, time, guess)
+        self._model = self._rheology.model
+        return state
+
     def _accept(self, state: State, before: _Level) -> None:
         convection = self._convect(state.unknowns, self.time)
         self._levels = _Level(state.facets, state.unknowns, convection), before
-        self._state, self._flow = state, Flow(self._model, state, self.time)
+        self._flow = Flow(self._model, state, self.time)
 
     def _history(self) -> tuple[_Level, _Level]:
         if self._levels is None:
@@ -190,15 +226,16 @@ class Evolution:
         facets, unknowns = self._project()
         time, convection = 2 * self._step / 3, self._convect(unknowns, 0.0)
         load = self._load(time) + self._rate * self._convection.mass(unknowns) - convection
-        euler = model.solve(load, self._boundary.at(time), facets)
+        euler = self._solve(load, time, facets, unknowns)
         moments = model.basis.normal_moments
         facets[:, moments:] = euler.facets[:, moments:]
         unknowns[:, bubbles:] = on_cells(model.cells, facets)
         before = _Level(
             2.5 * facets - 1.5 * euler.facets, 2.5 * unknowns - 1.5 * euler.unknowns, convection
         )
-        self._accept(State(facets, unknowns, load, self._boundary.at(0.0), euler.report), before)
-        self._flow = Flow(model, self._state, 0.0, dynamics=euler)
+        state = State(facets, unknowns, load, self._boundary.at(0.0), euler.report)
+        self._accept(state, before)
+        self._flow = Flow(self._model, state, 0.0, dynamics=euler)
 
     def _project(self) -> tuple[Array, Array]:
         """The initial velocity, plus the potential flow that makes it fit the boundary's fluxes."""

@@ -3,22 +3,34 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
+from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.boundary_data import BoundaryValues
 from streamhhj.discretisation.loads import ForceLoad
+from streamhhj.discretisation.matrices import average
 from streamhhj.equations.evolution import Evolution
+from streamhhj.equations.initial import check_initial, starting_flow
 from streamhhj.equations.newton import solve_steady
-from streamhhj.equations.setup import Setup, Statement
+from streamhhj.equations.rheology import Rheology
+from streamhhj.equations.setup import Setup
+from streamhhj.equations.statement import Statement
 from streamhhj.errors import InputError
 from streamhhj.flow import Flow
 from streamhhj.mesh import Domain, as_domain
+from streamhhj.model import Model, State
 from streamhhj.problem.conditions import BoundaryCondition
 from streamhhj.problem.data import Field
 from streamhhj.problem.settings import Solver, checked_degree, positive
+from streamhhj.problem.viscosity import STRESSES, as_viscosity
 from streamhhj.progress import Stopwatch, log
+from streamhhj.solution.fields import CellFields
 from streamhhj.solution.probes import locate
+from streamhhj.solver.linear import Report
 
 
 class Stokes:
-    """rho du/dt - mu Laplace(u) + drag u + terms + grad p = f and div u = 0.
+    """rho du/dt - div(2 mu eps(u)) + drag u + terms + grad p = f and div u = 0.
 
     Data may be numbers, functions f(x) or f(x, t) of points x (3, n), formulas, UFL expressions,
     `Constant`s or `Function`s; vectors also lists of those. Every argument but `domain` and
@@ -29,7 +41,7 @@ class Stokes:
     Args:
         domain: A `Domain`, a DOLFINx mesh, a pair of a mesh and its facets' `MeshTags`, or what
             `dolfinx.io.gmsh` returns.
-        viscosity: The dynamic viscosity mu.
+        viscosity: The dynamic viscosity mu: data, or a formula or function of `shear_rate`.
         degree: The degree k of the stream function; the velocity has k - 1 and the pressure k - 2.
         force: The force for each volume, f.
         boundaries: Conditions by name, tag or tuple of those. With none, all is a wall.
@@ -38,6 +50,8 @@ class Stokes:
         solver: A `Solver`, or its name.
         terms: A function of the trial and test velocities u and v. It returns a UFL form, bilinear
             or linear or both, that joins the left side of the momentum equation.
+        stress: "gradient" for mu grad u, "symmetric" for 2 mu eps(u), or "auto": the first if mu is
+            uniform and no boundary is a `Traction`.
     """
 
     _convected: ClassVar[bool] = False
@@ -54,12 +68,14 @@ class Stokes:
         density: Any = 1.0,
         solver: Solver | str = "auto",
         terms: Callable[..., Any] | None = None,
+        stress: str = "auto",
     ) -> None:
         self.stopwatch = Stopwatch()
         self._domain, self._degree = as_domain(domain), checked_degree(degree)
         self.viscosity, self.density, self.force, self.drag = viscosity, density, force, drag
         self.boundaries, self.solver, self.terms = dict(boundaries or {}), solver, terms
-        positive("viscosity", viscosity)
+        self.stress = _checked_stress(stress)
+        as_viscosity("viscosity", viscosity, self._domain.mesh)
         positive("density", density)
         self._has_run = False
         with self.stopwatch.stage("assemble"):
@@ -87,7 +103,8 @@ class Stokes:
     def solve(self, initial: Flow | None = None) -> Flow:
         """The steady flow. Raises `ConvergenceError` rather than return an inaccurate one.
 
-        Newton's method, where it is needed, starts from the flow `initial` if one is given.
+        Newton's method, where it is needed, starts from the flow `initial` if one is given. Its
+        degree, Reynolds number and mesh may differ.
         """
         if initial is not None and not isinstance(initial, Flow):
             raise InputError(f"`initial` is a {type(initial).__name__}. Give an earlier Flow.")
@@ -95,18 +112,24 @@ class Stokes:
             self.stopwatch = Stopwatch()
         self._has_run = True
         statement = self._statement()
-        model, data = self._current_setup().model(statement, self.stopwatch)
+        setup = self._current_setup()
+        model, data = setup.model(statement, self.stopwatch)
+        rheology = setup.rheology(statement, model)
         with self.stopwatch.stage("assemble"):
             boundary = data.at(0.0)
             load = ForceLoad(model.cells, model.basis, statement.force).at(0.0)
             if model.terms is not None:
                 load = load + model.terms.load()
-            if not self._convected:
+            if not self._convected and rheology is None:
                 _ = model.system.solver
         log.info(f"Solving for {model.space.unknowns:,} unknowns ({model.system.name})")
         with self.stopwatch.stage("solve"):
-            if self._convected:
-                state = solve_steady(model, load, boundary, initial and initial.fields)
+            start = None if initial is None else initial.fields
+            if rheology is not None:
+                state = _solve_with_shear(rheology, load, boundary, start)
+                model = rheology.model
+            elif self._convected:
+                state = solve_steady(model, load, boundary, start)
             else:
                 state = model.solve(load, boundary)
             flow = Flow(model, state)
@@ -130,8 +153,11 @@ class Stokes:
 
     def _statement(self) -> Statement:
         mesh = self._domain.mesh
+        everywhere = np.arange(self._setup.cells.count)
         return Statement(
-            viscosity=positive("viscosity", self.viscosity),
+            viscosity=[(everywhere, as_viscosity("viscosity", self.viscosity, mesh))],
+            stress=_checked_stress(self.stress),
+            regions={},
             density=positive("density", self.density),
             convected=self._convected,
             force=Field("force", self.force, mesh.topology.dim, mesh),
@@ -145,8 +171,33 @@ class Stokes:
 class NavierStokes(Stokes):
     """`Stokes` with the convection rho (u.grad)u.
 
-    `solve` uses Newton's method with a direct solver, and raises the density from zero in as many
-    stages as it needs.
+    `solve` uses Newton's method, and raises the density from zero in as many stages as it needs.
     """
 
     _convected = True
+
+
+def _checked_stress(stress: Any) -> str:
+    if not isinstance(stress, str) or stress not in STRESSES:
+        raise InputError(f"There is no stress {stress!r}. Use auto, gradient or symmetric.")
+    return stress
+
+
+def _solve_with_shear(
+    rheology: Rheology, load: Array, boundary: BoundaryValues, initial: CellFields | None
+) -> State:
+    """The steady flow. With inertia, each step of the `rheology` is a flow with inertia."""
+
+    def solve(model: Model, whole_load: Array, before: State | None) -> State:
+        if model.convected_density:
+            start = None if before is None else CellFields(model, before)
+            return solve_steady(model, whole_load, boundary, start)
+        return model.solve(whole_load, boundary, None if before is None else before.facets)
+
+    model, start = rheology.model, None
+    if initial is not None:
+        check_initial(model, initial)
+        unknowns, _ = starting_flow(model, boundary, initial)
+        facets = average(model.cells, model.basis, unknowns)
+        start = State(facets, unknowns, load, boundary, Report(model.system.name, 0, 0.0))
+    return rheology.solve(solve, load, 0.0, start)

@@ -51,7 +51,7 @@ class Watchdog:
 
         edges = (self._areas * (cells.dim - 1)) ** (1 / (cells.dim - 1))
         speeds = np.maximum(fluxes / self._areas, along * edges).max(axis=1)
-        viscous_rates = model.convected_density * speeds**2 / model.viscosity
+        viscous_rates = model.convected_density * speeds**2 / model.cell_viscosities
 
         rates = np.minimum(courant_rates, viscous_rates)
         fastest = float(total(cells.comm, rates.max(initial=0), MPI.MAX))

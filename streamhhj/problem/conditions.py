@@ -71,7 +71,10 @@ class Slip(BoundaryCondition):
 
 @dataclass(frozen=True)
 class Pressure(BoundaryCondition):
-    """An opening at the static pressure `value`: mu du/dn - p n = -value n."""
+    """An opening at the static pressure `value`: mu du/dn - p n = -value n.
+
+    With the symmetric stress, the normal stress is -value, and fluid crosses at right angles.
+    """
 
     kind: ClassVar[Kind] = Kind.OPEN
 
@@ -84,3 +87,12 @@ class TotalPressure(Pressure):
 
     Where it leaves, and without inertia, this is `Pressure`.
     """
+
+
+@dataclass(frozen=True)
+class Traction(BoundaryCondition):
+    """(2 mu eps(u) - p I) n = value, a vector: the force on the fluid for each area."""
+
+    kind: ClassVar[Kind] = Kind.OPEN
+
+    value: Any = 0.0

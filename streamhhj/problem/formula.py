@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamhhj.errors import InputError
 from streamhhj.problem.formula_parser import NAME, RESERVED, Parser, excerpt
-from streamhhj.problem.formula_program import VARIABLES, Program
+from streamhhj.problem.formula_program import SHEAR_RATE, VARIABLES, Program
 
 __all__ = ["Formula"]
 
@@ -26,7 +26,7 @@ class Formula:
 
     Attributes:
         degree: Its polynomial degree in x, y and z, or None if it is not a polynomial.
-        variables: Those of x, y, z and t on which it depends.
+        variables: Those of x, y, z, t and shear_rate on which it depends.
         parameters: The names of the parameters that the text uses.
         depends_on_time: Whether t is among the variables.
         is_condition: Whether its values are true and false, not numbers.
@@ -56,6 +56,8 @@ class Formula:
 
     def __call__(self, x: ArrayLike, t: float = 0.0) -> NDArray[Any]:
         """The values (n,) at the points x (3, n). One that is not finite is an InputError."""
+        if SHEAR_RATE in self.variables:
+            raise InputError(f"{self.name} depends on {SHEAR_RATE}, as only a viscosity may.")
         points = np.asarray(x, dtype=np.float64)
         if points.ndim != 2 or len(points) not in (2, 3):
             raise InputError(f"{self.name} takes points of shape (3, n), not {points.shape}.")

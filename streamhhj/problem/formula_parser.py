@@ -16,7 +16,7 @@ from functools import reduce
 from typing import NoReturn
 
 from streamhhj.errors import InputError
-from streamhhj.problem.formula_program import FUNCTIONS, VARIABLES, Builder, Program
+from streamhhj.problem.formula_program import FUNCTIONS, SHEAR_RATE, VARIABLES, Builder, Program
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 100
@@ -217,7 +217,7 @@ class Parser:
             return self._parameter(word)
         # T and E are far more often parameters that were left out than capitals for t and e.
         if word not in ("T", "E"):
-            if word.lower() in VARIABLES:
+            if word.lower() in (*VARIABLES, SHEAR_RATE):
                 return self._builder.variable(word.lower())
             if word.lower() in _CONSTANTS:
                 return self._builder.constant(_CONSTANTS[word.lower()])
@@ -226,6 +226,8 @@ class Parser:
         if word.lower() in ("nan", "inf", "infinity"):
             self._fail(token, f"{word} is not a finite number")
         known = [*self._parameters, *VARIABLES, "pi", "e"]
+        if "viscosity" in self._name:
+            known.append(SHEAR_RATE)
         self._fail(token, f"unknown name {word!r}", _offer(word, known, "names"))
 
     def _parameter(self, name: str) -> int:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 COORDINATES = ("x", "y", "z")
 VARIABLES = (*COORDINATES, "t")
+SHEAR_RATE = "shear_rate"  # a further variable, for a viscosity alone
 # |x| + |y| + |z|, which scales the round-off that == allows. No formula can name it.
 POINT_SIZE = "point size"
 
@@ -92,7 +93,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 class Step:
     """A constant, a variable, or one operation on the results of earlier steps."""
 
-    operation: str  # "constant", one of VARIABLES, POINT_SIZE, or a key of OPERATIONS
+    operation: str  # "constant", a variable, POINT_SIZE, or a key of OPERATIONS
     operands: tuple[int, ...] = ()  # the indices of earlier steps
     value: float = 0.0  # of a constant
     is_condition: bool = False
@@ -106,14 +107,14 @@ class Program:
     """Steps in the order of evaluation. The last gives the result.
 
     Attributes:
-        variables: Those of VARIABLES on which the result depends.
+        variables: Those of VARIABLES and SHEAR_RATE on which the result depends.
         is_condition: Whether the result is true or false, not a number.
     """
 
     def __init__(self, steps: tuple[Step, ...]) -> None:
         self.steps = steps
         operations = {step.operation for step in steps}
-        self.variables = frozenset(VARIABLES) & operations
+        self.variables = frozenset({*VARIABLES, SHEAR_RATE}) & operations
         self.is_condition = steps[-1].is_condition
         self._needs_point_size = POINT_SIZE in operations
 

@@ -54,7 +54,7 @@ def _terminal_degree(node: Any, affine: bool) -> float:
         return 0
     if isinstance(node, classes.SpatialCoordinate):
         return 1
-    if isinstance(node, classes.Coefficient):
+    if isinstance(node, classes.Coefficient) and not node.ufl_element().is_quadrature:
         element = node.ufl_element()
         # On a curved cell a Piola map divides by det J.
         unmapped = element.pullback.is_identity

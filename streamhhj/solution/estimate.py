@@ -15,6 +15,7 @@ from streamhhj.problem.conditions import Kind
 from streamhhj.progress import log
 from streamhhj.solution import norms
 from streamhhj.solution.fields import CellFields
+from streamhhj.solution.outlets import warn_of_flow_along_openings
 
 LARGE = 0.2  # an estimate above this draws a warning
 JUMP = 0.1  # of the largest given speed: a larger difference at a vertex is a jump
@@ -35,6 +36,7 @@ class Estimate:
         self._least = self._least_gradient()
         errors, gradients = total(self._cells.comm, [self._errors.sum(), self._gradients.sum()])
         scale = max(gradients, self._least) or 1.0
+        self._mean_square = scale / total(self._cells.comm, self._cells.volumes.sum())
         self.by_cell: Array = np.sqrt(self._errors / scale)
         self.relative = float(np.sqrt(errors / scale))
 
@@ -47,7 +49,8 @@ class Estimate:
         return float(np.sqrt(errors / (max(gradients, self._least) or 1.0)))
 
     def warn_if_large(self) -> None:
-        """Say where the mesh is too coarse, and what to do."""
+        """Say where the mesh is too coarse or an opening disturbs the flow, and what to do."""
+        warn_of_flow_along_openings(self._fields, float(self._mean_square))
         if self.relative <= LARGE / 2 or self.off_jumps <= LARGE:
             return
         _, place = self._cells.largest(self._errors * ~self._at_jumps)
@@ -65,7 +68,7 @@ class Estimate:
         pushes = cells.facet_halo.accumulate(cells.facets, flux_loads) + state.boundary.load[:, 0]
         pressure, _ = model.space.forest.integrate(pushes)
         speeds = state.facets[cells.facets, 0] / cells.side_areas
-        squares = (ROUND_OFF * pressure / model.viscosity) ** 2
+        squares = (ROUND_OFF * pressure / model.cell_viscosities) ** 2
         squares += (model.tolerance**0.5 * speeds / cells.diameter) ** 2 @ np.ones(cells.dim + 1)
         return float(total(cells.comm, cells.volumes @ squares))
 

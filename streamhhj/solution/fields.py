@@ -37,7 +37,7 @@ class CellFields:
 
     @functools.cached_property
     def stress(self) -> Stress:
-        """For unit viscosity."""
+        """Its coefficients are those of grad u."""
         with self.model.stopwatch.stage("pressure"):
             return self.model.system.viscous.stress(self.state.unknowns)
 
@@ -91,12 +91,49 @@ class CellFields:
         table = legendre(self.basis.degree - 1, points)[0]
         return self.cells.map(chunk, points).velocity(polynomials @ table)
 
-    def stress_at(self, chunk: Chunk, points: Array) -> Array:
-        """mu grad u: (dim, dim, cells, points)."""
+    def gradient_at(self, chunk: Chunk, points: Array) -> Array:
+        """The method's grad u, which takes in the velocity's jumps: (dim, dim, cells, points)."""
         functions = self.basis.stress.transpose(1, 2, 0, 3)  # (dim, dim, stresses, scalars)
         polynomials = self.stress.coefficients[chunk.cells] @ functions
-        table = self.model.viscosity * legendre(self.basis.degree - 1, points)[0]
+        table = legendre(self.basis.degree - 1, points)[0]
         return self.cells.map(chunk, points).stress(polynomials @ table)
+
+    def viscosity_at(self, chunk: Chunk, points: Array) -> Array:
+        """(cells, points)"""
+        if self.model.material is None:
+            return np.full((len(chunk.cells), len(points)), self.model.viscosity)
+        return self.model.material.at(chunk, points)
+
+    def stress_at(self, chunk: Chunk, points: Array) -> Array:
+        """The model's stress, mu grad u or 2 mu eps(u): (dim, dim, cells, points)."""
+        if self.model.is_symmetric:
+            return self.symmetric_stress_at(chunk, points)
+        return self.model.viscosity * self.gradient_at(chunk, points)
+
+    def symmetric_stress_at(self, chunk: Chunk, points: Array) -> Array:
+        """2 mu eps(u): (dim, dim, cells, points). Where mu varies in a cell, its projection."""
+        cells, material = self.cells, self.model.material
+        stress = self._twice_strain_at(chunk, points)
+        if material is None:
+            return self.model.viscosity * stress
+        stress *= material.means[chunk.cells, None]
+        table = legendre(self.basis.degree - 1, points)[0]
+        varies, frames = material.varies[chunk.cells], cells.frames[chunk.cells]
+        for frame in np.unique(frames[varies]):
+            rows = varies & (frames == frame)
+            alike = Chunk(chunk.cells[rows], chunk.curved, frame)
+            strain = self._twice_strain_at(alike, cells.from_native(frame, material.points))
+            polynomials = material.project(alike, material.values[alike.cells] * strain)
+            stress[:, :, rows] = polynomials @ table
+        return stress
+
+    def shear_rate_at(self, chunk: Chunk, points: Array) -> Array:
+        """sqrt(2 eps(u) : eps(u)): (cells, points)."""
+        return np.sqrt(np.sum(self._twice_strain_at(chunk, points) ** 2, axis=(0, 1)) / 2)
+
+    def _twice_strain_at(self, chunk: Chunk, points: Array) -> Array:
+        gradient = self.gradient_at(chunk, points)
+        return gradient + gradient.swapaxes(0, 1)
 
     def pressure_at(self, chunk: Chunk, points: Array) -> Array:
         """(cells, points)"""
@@ -104,7 +141,7 @@ class CellFields:
 
     def vorticity_at(self, chunk: Chunk, points: Array) -> Array:
         """(cells, points) in 2D, and (3, cells, points) in 3D."""
-        gradient = self.stress_at(chunk, points) / self.model.viscosity
+        gradient = self.gradient_at(chunk, points)
         spin = gradient - gradient.swapaxes(0, 1)
         if self.cells.dim == 2:
             return spin[1, 0]
@@ -114,8 +151,7 @@ class CellFields:
         """The shear on the nearest of a cell's sides that `walls` (cells, sides) marks."""
         marked = walls[chunk.cells]
         normal = self._inward_normal(chunk, points, marked)
-        stress = self.stress_at(chunk, points)
-        traction = times(stress + stress.swapaxes(0, 1), normal)
+        traction = times(self.symmetric_stress_at(chunk, points), normal)
         shear = traction - normal * np.sum(traction * normal, axis=0)
         return shear * marked.any(axis=1)[:, None]
 

@@ -4,6 +4,7 @@ The residual of the momentum equation on a boundary facet is the traction (mu gr
 tested with the facet's functions. Its integrals converge at twice the stress's rate. The Cauchy
 stress has mu (grad u)^T n besides; for a divergence-free u this has tangential derivatives only, so
 it comes from the prescribed velocity. Where none is prescribed it comes from the discrete stress.
+With the symmetric stress, the residual is the whole traction.
 """
 
 from collections.abc import Sequence
@@ -64,10 +65,14 @@ def integrate(fields: CellFields, surface: Surface) -> Integrals:
 
     normal_stress = surface.normal_part(transposed)  # n . mu (grad u) n
     pressure = normal_stress - surface.normal_part(traction)
-    friction = of_terms - surface.normal_part(of_terms) * surface.normal
-    on_slip_wall = (2 * normal_stress - pressure) * surface.normal - friction
-    slips = (kinds == Kind.SLIP)[:, None]
-    force_density = -np.where(slips, on_slip_wall, traction + transposed)
+    if fields.model.is_symmetric:
+        pressure += normal_stress
+        force_density = -traction
+    else:
+        friction = of_terms - surface.normal_part(of_terms) * surface.normal
+        on_slip_wall = (2 * normal_stress - pressure) * surface.normal - friction
+        slips = (kinds == Kind.SLIP)[:, None]
+        force_density = -np.where(slips, on_slip_wall, traction + transposed)
     arm = surface.x - cells.centre[:, None, None]
     torque_density = np.cross(_spatial(arm), _spatial(force_density), axis=0)
 
@@ -108,7 +113,8 @@ def _backflow_traction(
     """The openings' backflow term (dim, facets, points). It is in the load, but is a traction."""
     traction = np.zeros_like(surface.normal)
     if density := fields.model.convected_density:
-        for rows, chunk, points in surface.parts(kinds == Kind.OPEN):
+        is_traction = np.isin(surface.slots, fields.model.traction_slots)
+        for rows, chunk, points in surface.parts((kinds == Kind.OPEN) & ~is_traction):
             velocity = fields.velocity_at(chunk, points)
             tangential = velocity - outflow[rows] * surface.normal[:, rows]
             is_total = np.isin(surface.slots[rows], fields.model.total_pressure_slots)
@@ -121,7 +127,10 @@ def _backflow_traction(
 
 
 def _transposed_traction(fields: CellFields, surface: Surface, kinds: NDArray) -> Array:
-    """mu (grad u)^T n: (dim, facets, points). `kinds` has each facet's `Kind`."""
+    """mu (grad u)^T n: (dim, facets, points). `kinds` has each facet's `Kind`.
+
+    With the symmetric stress only the normal part is right, and only that is needed.
+    """
     normal, cotangents = surface.normal, surface.cotangents
     # The prescribed velocity's derivatives along the tangents: (dim - 1, dim, facets, points).
     slopes = np.zeros_like(cotangents)
@@ -130,10 +139,16 @@ def _transposed_traction(fields: CellFields, surface: Surface, kinds: NDArray) -
         slopes[:, :, moving] = expansion @ surface.table[1:, None]
     tangential = np.einsum("ai...,aj...,j...->i...", cotangents, slopes, normal)
     surface_divergence = np.sum(cotangents * slopes, axis=(0, 1))  # which is -n . (grad u) n
-    traction = fields.model.viscosity * (tangential - surface_divergence * normal)
+    traction = tangential - surface_divergence * normal
+    if not fields.model.is_symmetric:
+        traction *= fields.model.viscosity
+    elif len(moving):
+        for rows, chunk, points in surface.parts(kinds == Kind.FIXED):
+            traction[:, rows] *= fields.viscosity_at(chunk, points)
 
+    share = 0.5 if fields.model.is_symmetric else 1.0
     for rows, chunk, points in surface.parts(kinds != Kind.FIXED):
-        stress = fields.stress_at(chunk, points)
+        stress = share * fields.stress_at(chunk, points)
         traction[:, rows] = np.einsum("ji...,j...->i...", stress, normal[:, rows])
     return traction
 

@@ -37,14 +37,19 @@ def velocity_norms(cells: Cells, basis: Basis, polynomials: Array) -> tuple[floa
 
 def dissipations(fields: CellFields) -> tuple[float, float]:
     """The integrals of mu grad u : grad u and of 2 mu eps(u) : eps(u), from the stress."""
-    cells, squares = fields.cells, np.zeros(2)
-    for chunk in cells.chunks(4 * fields.basis.scalars):
-        points, weights = _rule(cells, fields.basis, chunk.curved)
+    cells, material, squares = fields.cells, fields.model.material, np.zeros(2)
+    for chunk in cells.chunks(4 * fields.basis.scalars, native=material is not None):
+        if material is None:
+            points, weights = _rule(cells, fields.basis, chunk.curved)
+            weights = weights * fields.model.viscosity
+        else:
+            points = cells.from_native(chunk.frame, material.points)
+            weights = material.weights * material.values[chunk.cells]
         measure = cells.map(chunk, points).measure(weights)
-        stress = fields.stress_at(chunk, points)
-        squares[0] += square_integral(stress, measure)
-        squares[1] += square_integral(stress + stress.swapaxes(0, 1), measure) / 2
-    of_gradient, physical = total(cells.comm, squares) / fields.model.viscosity
+        gradient = fields.gradient_at(chunk, points)
+        squares[0] += square_integral(gradient, measure)
+        squares[1] += square_integral(gradient + gradient.swapaxes(0, 1), measure) / 2
+    of_gradient, physical = total(cells.comm, squares)
     return float(of_gradient), float(physical)
 
 
@@ -57,7 +62,7 @@ def gradient_squares(fields: CellFields) -> Array:
         geometry = cells.map(chunk, points)
         polynomials = basis.polynomials(fields.state.unknowns[chunk.cells])
         _, gradient = velocity_with_gradient(basis, polynomials, geometry, points)
-        difference = fields.stress_at(chunk, points) / fields.model.viscosity - gradient
+        difference = fields.gradient_at(chunk, points) - gradient
         densities = np.sum(np.square([difference, gradient]), axis=(1, 2))
         squares[chunk.cells] = np.sum(densities * geometry.measure(weights), axis=2).T
     return squares

@@ -3,7 +3,7 @@
     Re = rho U D / mu,   U = the mean of |u| over the fluid,   D = 4 volume / area of the walls
 
 D is the hydraulic diameter, so for a pipe or a duct this is the usual definition. With no walls,
-the whole boundary takes their place.
+the whole boundary takes their place. A viscosity that varies counts with its geometric mean.
 """
 
 import numpy as np
@@ -31,4 +31,5 @@ def reynolds(fields: CellFields, is_wall: NDArray[np.bool_], density: float) -> 
     sums = np.array([motion, cells.volumes.sum(), wall_areas.sum(), areas.sum()])
     motion, volume, walls, boundary = total(cells.comm, sums).tolist()
     speed, length = motion / volume, 4 * volume / (walls or boundary)
-    return {"number": density * speed * length / model.viscosity, "speed": speed, "length": length}
+    viscosity = model.viscosity if model.material is None else model.material.mean
+    return {"number": density * speed * length / viscosity, "speed": speed, "length": length}

@@ -186,7 +186,7 @@ def test_mending_leaves_valid_toml_alone():
         ('"U*D/Re"', "NaN", "fluid.viscosity must be a finite"),
         ('"U*D/Re"', "1" + "0" * 400, "fluid.viscosity must be a finite"),
         ('"U*D/Re"', '"1/(D - 2)"', "fluid.viscosity is not finite"),
-        ('"U*D/Re"', '"1 + x"', "fluid.viscosity .* cannot depend on x"),
+        ('"U*D/Re"', '1\ndrag = "shear_rate"', "fluid.drag .* cannot depend on shear_rate"),
         ('"U*D/Re"', "true", "fluid.viscosity must be a number"),
         ('"U*D/Re"', "0,5", "line 7.* Decimals take a point"),
         ('"U*D/Re"', '"1,000"', "fluid.viscosity.* Decimals take a point"),

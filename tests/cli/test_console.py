@@ -43,6 +43,7 @@ def test_progress_in_a_log_is_a_plain_line_for_each_five_percent(capsys):
 
 def test_progress_on_a_terminal_stays_on_one_line(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.delenv("OMPI_COMM_WORLD_SIZE", raising=False)
     monkeypatch.setenv("COLUMNS", "30")
     monkeypatch.setattr(sys, "stdout", Terminal())
     run_bar(0, 100)
@@ -50,3 +51,12 @@ def test_progress_on_a_terminal_stays_on_one_line(monkeypatch):
     assert out.count("\r") > 20 and out.count("\n") == 1 and out.endswith("\n")
     drawn = re.sub(r"\x1b\[[\d;]*[mK]", "", out).splitlines()
     assert max(map(len, drawn)) <= 30 and "step 100/100" in drawn[-1]
+
+
+def test_the_terminal_that_open_mpi_makes_up_gets_plain_lines(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    monkeypatch.setattr(sys, "stdout", Terminal())
+    run_bar(0, 100)
+    out = sys.stdout.getvalue()
+    assert "step 100/100" in out and "\r" not in out and "\x1b" not in out

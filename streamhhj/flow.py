@@ -11,11 +11,13 @@ import numpy as np
 from streamhhj import __version__
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.boundaries import Boundary
+from streamhhj.discretisation.regions import select_regions
 from streamhhj.errors import InputError
 from streamhhj.mesh import Domain
 from streamhhj.model import Model, State
 from streamhhj.problem.conditions import Wall
 from streamhhj.problem.data import Field
+from streamhhj.problem.regions import Region
 from streamhhj.progress import peak_memory_mb
 from streamhhj.solution import forces, norms, stations
 from streamhhj.solution.estimate import Estimate
@@ -23,6 +25,7 @@ from streamhhj.solution.fields import CellFields
 from streamhhj.solution.functions import VelocityFunctions, discontinuous
 from streamhhj.solution.lines import DEFAULT_POINTS
 from streamhhj.solution.probes import locate, mean_values
+from streamhhj.solution.regions import measure_region
 from streamhhj.solution.reynolds import reynolds
 from streamhhj.solution.shear import BoundaryFields, WallShear
 from streamhhj.solution.stations import Named
@@ -189,6 +192,13 @@ class Flow:
         """
         return self._section(None, {"tags": tags, "point": point, "normal": normal})
 
+    def region(self, name: str | int) -> dict[str, Any]:
+        """`volume`, `mean_velocity` and `mean_pressure` of a region, or of a group of cells."""
+        members = self._model.regions.get(str(name))
+        if members is None:
+            (members,) = select_regions(self.domain, {name: Region()}).values()
+        return measure_region(self.fields, self._dynamics, members)
+
     def line(self, start: Point, end: Point, points: int = DEFAULT_POINTS) -> dict[str, Array]:
         """`x`, `y`, `z`, `distance`, `velocity_x`, ... and `pressure`; NaN outside the fluid."""
         return self._line(None, {"start": start, "end": end, "points": points})
@@ -214,7 +224,7 @@ class Flow:
     def measurements(
         self, probes: Mapping[str, Point] | None = None, sections: Named | None = None
     ) -> dict[str, Any]:
-        """The `boundaries`, `probes` and any `sections` of the summary.
+        """The `boundaries`, `probes`, and any `regions` and `sections` of the summary.
 
         `sections` has, by name, a dictionary of arguments for `section`.
         """
@@ -224,6 +234,8 @@ class Flow:
             "boundaries": {each.name: self._measure(each) for each in self._model.boundaries},
             "probes": {name: self.probe(point) for name, point in (probes or {}).items()},
         }
+        if self._model.regions:
+            found["regions"] = {name: self.region(name) for name in self._model.regions}
         if sections:
             found["sections"] = {name: self._section(name, s) for name, s in sections.items()}
         return found

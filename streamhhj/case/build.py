@@ -9,7 +9,16 @@ import numpy as np
 from dolfinx.mesh import compute_midpoints
 from mpi4py import MPI
 
-from streamhhj.case.model import BoundaryTable, Box, Case, MeshSource, Method, Scalar, Vector
+from streamhhj.case.model import (
+    BoundaryTable,
+    Box,
+    Case,
+    MeshSource,
+    Method,
+    RegionTable,
+    Scalar,
+    Vector,
+)
 from streamhhj.equations.problems import NavierStokes, Stokes
 from streamhhj.mesh import Domain, box, read_mesh, refinement
 from streamhhj.parallel import together
@@ -23,6 +32,7 @@ from streamhhj.problem.conditions import (
     Wall,
 )
 from streamhhj.problem.formula import Formula
+from streamhhj.problem.regions import Region
 from streamhhj.problem.settings import Solver
 from streamhhj.progress import log
 from streamhhj.solution import stations
@@ -74,7 +84,9 @@ def build_problem(case: Case, domain: Domain) -> Stokes | NavierStokes:
         degree=method.degree,
         solver=Solver(method.solver, method.tolerance, dict(method.petsc)),
         boundaries={name: _condition(b, domain) for name, b in case.boundaries.items()} or None,
+        regions={name: _region(region, domain) for name, region in case.regions.items()},
     )
+    domain = problem.domain
     problem.check_probes(case.probes)
     stations.check(domain, method.degree, keywords(case.sections), keywords(case.lines))
     _try_exact_solution(case, domain)
@@ -95,17 +107,28 @@ def _condition(boundary: BoundaryTable, domain: Domain) -> Any:
     values = () if boundary.value is None else (data(boundary.value),)
     return _CONDITIONS[boundary.type](
         *values,
-        tags=boundary.tags and [_tag(tag, domain) for tag in boundary.tags],
+        tags=boundary.tags and [_tag(tag, domain.names) for tag in boundary.tags],
         where=boundary.where,
         rest=boundary.rest,
         torque_about=data(boundary.torque_about),
     )
 
 
-def _tag(tag: int | str, domain: Domain) -> int | str:
+def _region(region: RegionTable, domain: Domain) -> Region:
+    return Region(
+        tags=region.tags and [_tag(tag, domain.cell_names) for tag in region.tags],
+        where=region.where,
+        viscosity=region.viscosity,
+        drag=region.drag,
+        force=data(region.force),
+        solid=region.solid,
+    )
+
+
+def _tag(tag: int | str, names: Mapping[str, Any]) -> int | str:
     """A number in quotes is that number, unless the mesh has a group of that name."""
     is_number = isinstance(tag, str) and re.fullmatch(r"-?[0-9]{1,10}", tag)
-    return int(tag) if is_number and tag not in domain.names else tag
+    return int(tag) if is_number and tag not in names else tag
 
 
 def _try_exact_solution(case: Case, domain: Domain) -> None:

@@ -63,6 +63,16 @@ class BoundaryTable:
 
 
 @dataclass(frozen=True)
+class RegionTable:
+    tags: tuple[int | str, ...] | None
+    where: Formula | None
+    viscosity: Scalar | None
+    drag: Scalar | None
+    force: Vector[Scalar] | None
+    solid: bool
+
+
+@dataclass(frozen=True)
 class SectionTable:
     tags: tuple[int | str, ...] | None
     point: tuple[float, ...] | None
@@ -97,6 +107,7 @@ class Case:
     fluid: Fluid
     method: Method
     boundaries: Mapping[str, BoundaryTable]
+    regions: Mapping[str, RegionTable]
     probes: Mapping[str, tuple[float, ...]]
     sections: Mapping[str, SectionTable]
     lines: Mapping[str, LineTable]

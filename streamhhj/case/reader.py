@@ -19,6 +19,8 @@ from streamhhj.case.model import (
     LineTable,
     MeshSource,
     Method,
+    RegionTable,
+    Scalar,
     SectionTable,
     Time,
 )
@@ -42,12 +44,13 @@ DEFAULT_FRAMES = 50
 
 _TABLES = ("mesh", "fluid", "parameters", "method", "boundaries", "probes", "sections", "lines")
 KEYS = {
-    "": ("format", *_TABLES, "exact", "time"),
+    "": ("format", *_TABLES, "regions", "exact", "time"),
     "mesh": ("file", "box", "tags_file", "scale", "refine"),
     "mesh.box": ("size", "cells", "perturb"),
     "fluid": ("viscosity", "force", "density", "inertia", "drag", "stress"),
     "method": ("degree", "solver", "tolerance", "petsc"),
     "boundaries.NAME": ("type", "value", "tags", "where", "rest", "torque_about"),
+    "regions.NAME": ("tags", "where", "viscosity", "drag", "force", "solid"),
     "sections.NAME": ("tags", "point", "normal"),
     "lines.NAME": ("from", "to", "points"),
     "exact": ("velocity", "pressure"),
@@ -92,6 +95,7 @@ def parse_case(data: bytes, path: Path, overrides: Sequence[str] = ()) -> Case:
         fluid=_fluid(Table(top.get("fluid", {}), "fluid", KEYS)),
         method=_method(Table(top.get("method", {}), "method", KEYS)),
         boundaries={name: _boundary(entry) for name, entry in top.get("boundaries", {}).named()},
+        regions={name: _region(entry) for name, entry in top.get("regions", {}).named()},
         probes={name: entry.point().components for name, entry in top.get("probes", {}).named()},
         sections={name: _section(entry) for name, entry in top.get("sections", {}).named()},
         lines={name: _line(entry) for name, entry in top.get("lines", {}).named()},
@@ -220,17 +224,21 @@ def _box(table: Table) -> Box:
     return Box(size, cells, table.get("perturb", 0).number())
 
 
-def _fluid(table: Table) -> Fluid:
+def _drag(table: Table) -> Scalar | None:
     drag = table["drag"].scalar("xyz") if "drag" in table else None
     if isinstance(drag, float) and drag < 0:
         table["drag"].refuse("zero or positive")
+    return drag
+
+
+def _fluid(table: Table) -> Fluid:
     return Fluid(
         viscosity=table["viscosity"].viscosity(),
         stress=table.get("stress", "auto").choice(STRESSES),
         density=table.get("density", 1).positive(),
         inertia=table.get("inertia", False).flag(),
         force=table["force"].vector() if "force" in table else None,
-        drag=drag or None,
+        drag=_drag(table) or None,
     )
 
 
@@ -281,6 +289,24 @@ def _boundary(entry: Entry) -> BoundaryTable:
         where=table["where"].condition() if "where" in table else None,
         rest=rest,
         torque_about=table["torque_about"].point() if "torque_about" in table else None,
+    )
+
+
+def _region(entry: Entry) -> RegionTable:
+    table = Table(entry, "regions.NAME", KEYS)
+    if "tags" in table and "where" in table:
+        raise InputError(f"{entry.key} has both tags and where. Keep one.")
+    solid = table.get("solid", False).flag()
+    for key in ("viscosity", "drag", "force"):
+        if solid and key in table:
+            raise InputError(f"{entry.key} is solid, so it has no {key}. Keep one of the two.")
+    return RegionTable(
+        tags=_tags(table["tags"]) if "tags" in table else None,
+        where=table["where"].condition() if "where" in table else None,
+        viscosity=table["viscosity"].viscosity() if "viscosity" in table else None,
+        drag=_drag(table),
+        force=table["force"].vector() if "force" in table else None,
+        solid=solid,
     )
 
 

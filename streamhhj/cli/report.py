@@ -38,6 +38,7 @@ def report(summary: Mapping[str, Any], directory: Path, files: Sequence[str], in
         "\n".join(f"{name:<10}{text}" for name, text in facts.items() if text),
         _table("boundary", summary.get("boundaries"), ("flux", "mean_pressure", "force", "torque")),
         _table("wall", _walls(summary), ("area", "mean_shear", "max_shear")),
+        _table("region", summary.get("regions"), ("volume", "mean_velocity", "mean_pressure")),
         _table("section", summary.get("sections"), ("area", "flux", "mean_pressure")),
         _table("probe", summary.get("probes"), ("velocity", "pressure", "stream_function")),
         f"Results are in {printable(str(directory))}: {', '.join(others)}.\n"

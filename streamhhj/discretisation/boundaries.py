@@ -17,7 +17,7 @@ from streamhhj.discretisation.surface import Surface
 from streamhhj.discretisation.where import BoundaryVertices, group_by
 from streamhhj.errors import InputError
 from streamhhj.mesh import Domain
-from streamhhj.problem.conditions import BoundaryCondition, Kind
+from streamhhj.problem.conditions import BoundaryCondition, Kind, Wall
 from streamhhj.problem.formula import Formula
 from streamhhj.progress import log
 
@@ -57,9 +57,15 @@ class Selector:
         self._warned: set[str] = set()
 
     def boundaries(
-        self, conditions: Mapping[Any, BoundaryCondition], basis: Basis
+        self, conditions: Mapping[Any, BoundaryCondition], basis: Basis, solids: Iterable[str] = ()
     ) -> list[Boundary]:
-        """A `Boundary` for each key of `conditions`, or for each part of a tuple, in order."""
+        """A `Boundary` for each key of `conditions`, or for each part of a tuple, in order.
+
+        What no condition takes of the surface of one of the `solids` is a wall with its name.
+        """
+        solids = [name for name in solids if name in self.domain.names]
+        if solids and not conditions:
+            conditions = {"rest" if "walls" in solids else "walls": Wall(rest=True)}
         entries = _one_entry_each(conditions)
         if not entries:
             return []
@@ -70,6 +76,13 @@ class Selector:
                 rows = self._choose(key, condition)
                 self._refuse_overlap(rows, owners, names, number)
                 owners[rows] = number
+        for name in solids:
+            rows = self._rows_of(self.domain.names[name][-1])
+            rows = rows[owners[rows] == _NOBODY]
+            if name not in names and self._count(rows):
+                owners[rows] = len(entries)
+                entries.append((name, Wall()))
+                names.append(name)
         self._warn_of_split_planes(entries, owners)
         rest = [number for number, (_, condition) in enumerate(entries) if condition.rest]
         self._give_away_the_rest(owners, names, rest)
@@ -102,8 +115,8 @@ class Selector:
                 if count := self._count(owned[self.cells.sharing[owned] != 1]):
                     raise InputError(
                         f"Boundary '{name}' takes tag {self._list([tag])}, which has {count} "
-                        "facets in the interior. Conditions hold on the boundary alone: choose "
-                        "another tag, or select with `where`."
+                        "facets in the interior. Only a wall may lie there, and it must be given "
+                        "when the problem is made: choose another tag, or select with `where`."
                     )
                 rows.append(self._rows_of(tag))
         return np.unique(np.concatenate(rows))

@@ -19,6 +19,7 @@ from streamhhj.discretisation.basis import Array, Basis
 from streamhhj.discretisation.cells import Cells
 from streamhhj.discretisation.kernels import compile_kernels
 from streamhhj.discretisation.operands import Operands
+from streamhhj.progress import compiling
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class StressForms:
 
     def __init__(self, cells: Cells, basis: Basis, curved: bool) -> None:
         self.cells, self.basis = cells, basis
+        with compiling():
+            self._compile(curved)
+
+    def _compile(self, curved: bool) -> None:
+        cells, basis = self.cells, self.basis
         dim, degree, kinds = basis.dim, basis.degree, len(basis.stress_matrices)
         operands = Operands(dim, cells.geometry_degree if curved else 1)
         self._axes = ufl.Coefficient(operands.space(0, dim**2))

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
-
-from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.boundary_data import BoundaryValues
 from streamhhj.discretisation.loads import ForceLoad
 from streamhhj.discretisation.matrices import average
+from streamhhj.discretisation.regions import ByRegion, fluid_domain, pieces, select_regions
 from streamhhj.equations.evolution import Evolution
 from streamhhj.equations.initial import check_initial, starting_flow
 from streamhhj.equations.newton import solve_steady
@@ -21,6 +20,7 @@ from streamhhj.mesh import Domain, as_domain
 from streamhhj.model import Model, State
 from streamhhj.problem.conditions import BoundaryCondition
 from streamhhj.problem.data import Field
+from streamhhj.problem.regions import Region
 from streamhhj.problem.settings import Solver, checked_degree, positive
 from streamhhj.problem.viscosity import STRESSES, as_viscosity
 from streamhhj.progress import Stopwatch, log
@@ -52,6 +52,8 @@ class Stokes:
             or linear or both, that joins the left side of the momentum equation.
         stress: "gradient" for mu grad u, "symmetric" for 2 mu eps(u), or "auto": the first if mu is
             uniform and no boundary is a `Traction`.
+        regions: A `Region` by name or tag. Solid ones, and walls on interior facets, make
+            `domain` a new mesh, and cannot be changed later.
     """
 
     _convected: ClassVar[bool] = False
@@ -69,9 +71,13 @@ class Stokes:
         solver: Solver | str = "auto",
         terms: Callable[..., Any] | None = None,
         stress: str = "auto",
+        regions: Mapping[Any, Region] | None = None,
     ) -> None:
         self.stopwatch = Stopwatch()
-        self._domain, self._degree = as_domain(domain), checked_degree(degree)
+        self._degree = checked_degree(degree)
+        self.regions = dict(regions or {})
+        self._domain = fluid_domain(as_domain(domain), self.regions, boundaries or {})
+        self._solids = _solids(self.regions)
         self.viscosity, self.density, self.force, self.drag = viscosity, density, force, drag
         self.boundaries, self.solver, self.terms = dict(boundaries or {}), solver, terms
         self.stress = _checked_stress(stress)
@@ -79,8 +85,9 @@ class Stokes:
         positive("density", density)
         self._has_run = False
         with self.stopwatch.stage("assemble"):
-            self._setup = Setup(self._domain, self._degree)
+            self._setup = Setup(self._domain, self._degree, list(self._solids))
             self._setup.boundaries(self.boundaries)
+            select_regions(self._domain, self.regions)
 
     @property
     def domain(self) -> Domain:
@@ -148,20 +155,35 @@ class Stokes:
     def _current_setup(self) -> Setup:
         if self._setup.mesh_has_moved():
             with self.stopwatch.stage("assemble"):
-                self._setup = Setup(self._domain, self._degree)
+                self._setup = Setup(self._domain, self._degree, list(self._solids))
         return self._setup
 
     def _statement(self) -> Statement:
-        mesh = self._domain.mesh
-        everywhere = np.arange(self._setup.cells.count)
+        mesh, count = self._domain.mesh, self._setup.cells.count
+        regions = select_regions(self._domain, self.regions)
+        if _solids(self.regions) != self._solids:
+            raise InputError("The solid regions cannot be changed. Make a new problem.")
+
+        def by_region[T](name: str, make: Callable[[str, Any], T]) -> list[tuple[Indices, T]]:
+            replacements = [
+                (regions[str(key)], make(f"{name} of region '{key}'", getattr(region, name)))
+                for key, region in self.regions.items()
+                if getattr(region, name) is not None
+            ]
+            return pieces(count, make(name, getattr(self, name)), replacements)
+
+        def field(name: str, size: int) -> Field:
+            parts = by_region(name, lambda label, value: Field(label, value, size, mesh))
+            return ByRegion(parts) if len(parts) > 1 else parts[0][1]
+
         return Statement(
-            viscosity=[(everywhere, as_viscosity("viscosity", self.viscosity, mesh))],
+            viscosity=by_region("viscosity", lambda label, value: as_viscosity(label, value, mesh)),
             stress=_checked_stress(self.stress),
-            regions={},
+            regions=regions,
             density=positive("density", self.density),
             convected=self._convected,
-            force=Field("force", self.force, mesh.topology.dim, mesh),
-            drag=Field("drag", self.drag, 1, mesh),
+            force=field("force", mesh.topology.dim),
+            drag=field("drag", 1),
             terms=self.terms,
             boundaries=dict(self.boundaries),
             solver=self.solver if isinstance(self.solver, Solver) else Solver(self.solver),
@@ -175,6 +197,10 @@ class NavierStokes(Stokes):
     """
 
     _convected = True
+
+
+def _solids(regions: Mapping[Any, Region]) -> dict[str, Region]:
+    return {str(key): region for key, region in regions.items() if region.solid}
 
 
 def _checked_stress(stress: Any) -> str:

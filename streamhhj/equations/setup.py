@@ -1,7 +1,7 @@
 """From a problem's arguments to its `Model`, keeping what the last one had in common with it."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,13 @@ LOOSE_CONTRAST = 100  # at degree 2 in 3D, a stiffer part of the fluid is as if 
 
 
 class Setup:
-    """A domain's cells at one degree, and the last operator on them. All is collective."""
+    """A domain's cells at one degree, and the last operator on them. All is collective.
 
-    def __init__(self, domain: Domain, degree: int) -> None:
-        self.domain = domain
+    `solids` are the names of the regions that were taken out of the domain.
+    """
+
+    def __init__(self, domain: Domain, degree: int, solids: Sequence[str] = ()) -> None:
+        self.domain, self._solids = domain, solids
         self.cells = Cells(domain.mesh)
         self.basis = reference_basis(self.cells.dim, degree)
         self.selector = Selector(domain, self.cells)
@@ -58,7 +61,7 @@ class Setup:
 
     def boundaries(self, conditions: Mapping[Any, BoundaryCondition]) -> list[Boundary]:
         """The facets of each condition."""
-        boundaries = self.selector.boundaries(conditions, self.basis)
+        boundaries = self.selector.boundaries(conditions, self.basis, self._solids)
         for boundary in boundaries:
             if (about := boundary.condition.torque_about) is not None:
                 checked_point(about, self.cells.dim, f"torque_about of boundary '{boundary.name}'")

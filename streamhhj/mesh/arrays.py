@@ -13,8 +13,20 @@ from streamhhj.parallel import on_root
 
 MAX_ORDER = 10
 
-type Groups = Mapping[int, NDArray[np.int32]]  # the local facets of each tag
+type Groups = Mapping[int, NDArray[np.int32]]  # the local facets, or the owned cells, of each tag
 type Names = Mapping[str, tuple[int, ...]]  # the tags of each name
+
+
+@dataclass(frozen=True)
+class CellTags:
+    """Groups of cells, as `Arrays` has those of facets."""
+
+    vertices: NDArray[np.int64]  # (cells, dim + 1); a cell appears once for each of its tags
+    tags: NDArray[np.int64]  # (cells,)
+    names: Names = field(default_factory=dict)
+
+    def emptied(self) -> "CellTags":
+        return CellTags(self.vertices[:0], self.tags[:0], self.names)
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,7 @@ class Arrays:
     facets: NDArray[np.int64]  # (facets, dim) vertices; a facet appears once for each of its tags
     tags: NDArray[np.int64]  # (facets,)
     names: Names = field(default_factory=dict)
+    cell_tags: CellTags | None = None
 
 
 def held_by_root(comm: MPI.Comm, make: Callable[[], Arrays]) -> Arrays:
@@ -46,6 +59,7 @@ def held_by_root(comm: MPI.Comm, make: Callable[[], Arrays]) -> Arrays:
             cells=whole.cells[:0],
             facets=whole.facets[:0],
             tags=whole.tags[:0],
+            cell_tags=whole.cell_tags and whole.cell_tags.emptied(),
         )
 
     empty = on_root(comm, make_and_empty)

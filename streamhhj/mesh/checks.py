@@ -71,7 +71,7 @@ def connections(comm: MPI.Comm, cells: NDArray[np.int64], points: NDArray[np.flo
     )
 
 
-def geometry(mesh: dolfinx.mesh.Mesh) -> None:
+def geometry(mesh: dolfinx.mesh.Mesh, has_plates: bool = False) -> None:
     """No cell is flat, tangled or folded over its neighbour. Either orientation will do."""
     dim = mesh.topology.dim
     nodes = entities.cell_nodes(mesh)  # (cells, nodes, dim)
@@ -100,7 +100,8 @@ def geometry(mesh: dolfinx.mesh.Mesh) -> None:
             "{place}. Refine the mesh there, or untangle it (in Gmsh, Mesh.HighOrderOptimize).",
         )
     _folds(mesh)
-    warn_of_seams(mesh)
+    if not has_plates:
+        warn_of_seams(mesh)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""A distributed mesh with its groups of facets."""
+"""A distributed mesh with its groups of facets and of cells."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -23,11 +23,14 @@ class Domain:
         groups: The sorted local facets, owned and ghost, of each tag. Every rank has the same
             keys. Groups may overlap, and may lie inside the domain.
         names: The tags that each name stands for.
+        cell_groups, cell_names: The same for the owned cells. They have tags of their own.
     """
 
     mesh: dolfinx.mesh.Mesh
     groups: Mapping[int, NDArray[np.int32]] = field(default_factory=dict)
     names: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    cell_groups: Mapping[int, NDArray[np.int32]] = field(default_factory=dict)
+    cell_names: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @classmethod
     def from_meshtags(
@@ -35,21 +38,23 @@ class Domain:
         mesh: dolfinx.mesh.Mesh,
         tags: dolfinx.mesh.MeshTags | None = None,
         names: Mapping[str, int] | None = None,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        cell_names: Mapping[str, int] | None = None,
     ) -> "Domain":
-        """Adopt a DOLFINx mesh, its facet tags and their names. Collective.
+        """Adopt a DOLFINx mesh, its facet and cell tags, and their names. Collective.
 
         A plane mesh stored with three coordinates is copied, with a warning:
         Functions and UFL data must then be defined on the domain's `mesh`.
         """
-        return cls(*adopt(mesh, tags, names or {}))
+        return cls(*adopt(mesh, tags, names or {}, cell_tags, cell_names or {}))
 
 
 def as_domain(given: Any) -> Domain:
     """The domain that the first argument of a problem stands for. Collective.
 
     Args:
-        given: A `Domain`, a DOLFINx mesh, a pair of a mesh and its facet tags, or the `MeshData`
-            that the functions of `dolfinx.io.gmsh` return.
+        given: A `Domain`, a DOLFINx mesh, a tuple of a mesh, its facet tags and perhaps its cell
+            tags, or the `MeshData` that the functions of `dolfinx.io.gmsh` return.
     """
     if isinstance(given, Domain):
         return given
@@ -57,10 +62,11 @@ def as_domain(given: Any) -> Domain:
         return Domain.from_meshtags(given)
     if isinstance(given, MeshData):
         return _from_gmsh(given)
-    if isinstance(given, tuple | list) and len(given) in (1, 2):
-        mesh, tags = given[0], given[1] if len(given) == 2 else None
-        if isinstance(mesh, dolfinx.mesh.Mesh) and isinstance(tags, dolfinx.mesh.MeshTags | None):
-            return Domain.from_meshtags(mesh, tags)
+    if isinstance(given, tuple | list) and len(given) in (1, 2, 3):
+        mesh, tags, cell_tags = *given, *[None] * (3 - len(given))
+        are_tags = all(isinstance(t, dolfinx.mesh.MeshTags | None) for t in (tags, cell_tags))
+        if isinstance(mesh, dolfinx.mesh.Mesh) and are_tags:
+            return Domain.from_meshtags(mesh, tags, cell_tags=cell_tags)
     raise InputError(
         f"The domain is a {type(given).__name__}. Give what read_mesh, box or dolfinx.io.gmsh "
         "returns, a DOLFINx mesh, or a pair of a mesh and its facet tags."
@@ -68,12 +74,17 @@ def as_domain(given: Any) -> Domain:
 
 
 def _from_gmsh(data: MeshData) -> Domain:
-    """As in a Gmsh file, the names that count are those of groups of facets that are not empty."""
-    domain = Domain.from_meshtags(data.mesh, data.facet_tags)
-    facet_dim = data.mesh.topology.dim - 1
-    names = {
-        name: (int(tag),)
-        for name, (dim, tag) in data.physical_groups.items()
-        if name and dim == facet_dim and tag in domain.groups
-    }
-    return replace(domain, names=names)
+    """As in a Gmsh file, the names that count are those of groups that are not empty."""
+    domain = Domain.from_meshtags(data.mesh, data.facet_tags, cell_tags=data.cell_tags)
+
+    def names(wanted_dim: int, groups: Mapping[int, Any]) -> dict[str, tuple[int, ...]]:
+        return {
+            name: (int(tag),)
+            for name, (dim, tag) in data.physical_groups.items()
+            if name and dim == wanted_dim and tag in groups
+        }
+
+    dim = data.mesh.topology.dim
+    return replace(
+        domain, names=names(dim - 1, domain.groups), cell_names=names(dim, domain.cell_groups)
+    )

@@ -1,6 +1,6 @@
 """The report of `streamhhj inspect`: what one must know of a mesh to write a case for it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -12,13 +12,15 @@ from streamhhj.mesh.topology import betti_numbers
 from streamhhj.parallel import total
 
 POOR_QUALITY = 0.1
+MOST_REGIONS = 100
 
 
 def describe(domain: Domain) -> str:
-    """Cells, size, quality, topology and groups of facets. Collective; the same on every rank."""
+    """Cells, size, quality, topology and groups. Collective; the same on every rank."""
     whole = measures.of_cells(domain.mesh)
     summary = [f"{label + ':':<12}{value}" for label, value in _summary(domain, whole)]
-    return "\n".join([*summary, "", *_table(domain, whole), *_overlaps(domain)])
+    regions = ["", *_cell_table(domain, whole)] if len(domain.cell_groups) > 1 else []
+    return "\n".join([*summary, "", *_table(domain, whole), *_overlaps(domain), *regions])
 
 
 def _summary(domain: Domain, whole: measures.Extent) -> Iterator[tuple[str, str]]:
@@ -71,10 +73,29 @@ def _table(domain: Domain, whole: measures.Extent) -> Iterator[str]:
         add(str(tag), ", ".join(names) or "-", facets)
         untagged = np.setdiff1d(untagged, facets)
     add("-", "(no tag)", untagged)
+    yield from _aligned(table, "><>>><<")
 
+
+def _cell_table(domain: Domain, whole: measures.Extent) -> Iterator[str]:
+    """A row for each tag of the cells."""
+    measure = ("area", "volume")[domain.mesh.topology.dim - 2]
+    table = [("tag", "region", "cells", measure, "centre", "extent")]
+    for tag in sorted(domain.cell_groups)[:MOST_REGIONS]:
+        part = measures.of_cells(domain.mesh, domain.cell_groups[tag])
+        name = ", ".join(name for name, tags in domain.cell_names.items() if tag in tags) or "-"
+        centre = entities.position(_tidy(part.centre, whole))
+        sizes = str(part.count), f"{part.measure:.6g}"
+        table.append((str(tag), name, *sizes, centre, _bounds(part, whole)))
+    yield from _aligned(table, "><>><<")
+    if (hidden := len(domain.cell_groups) - MOST_REGIONS) > 0:
+        yield f"... and {hidden} more tags of cells"
+
+
+def _aligned(table: Sequence[Sequence[str]], alignments: str) -> Iterator[str]:
+    """The rows, with a format's "<" or ">" for each column."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
-        cells = zip(row, "><>>><<", widths, strict=True)
+        cells = zip(row, alignments, widths, strict=True)
         yield "  ".join(f"{text:{align}{width}}" for text, align, width in cells).rstrip()
 
 

@@ -25,10 +25,10 @@ class Extent:
     high: NDArray[np.float64]
 
 
-def of_cells(mesh: dolfinx.mesh.Mesh) -> Extent:
-    """The whole mesh. Collective."""
+def of_cells(mesh: dolfinx.mesh.Mesh, cells: NDArray[np.int32] | None = None) -> Extent:
+    """The given owned cells, or the whole mesh. Collective."""
     dim = mesh.topology.dim
-    return _extent(mesh, dim, [np.arange(entities.owned(mesh, dim))])
+    return _extent(mesh, dim, [np.arange(entities.owned(mesh, dim)) if cells is None else cells])
 
 
 def of_facets(mesh: dolfinx.mesh.Mesh, facets: NDArray[np.int32]) -> Extent:

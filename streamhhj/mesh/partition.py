@@ -14,20 +14,22 @@ from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
 from streamhhj.mesh import checks, entities, rows
-from streamhhj.mesh.arrays import Arrays, Groups, Names, order_of
+from streamhhj.mesh.arrays import Arrays, CellTags, Groups, Names, order_of
 from streamhhj.parallel import total
 from streamhhj.progress import log
 
 # Relative to the size of the mesh: what single precision leaves of a constant z.
 PLANE_TOLERANCE = 1e-7
+MOST_CELL_TAGS = 10_000  # an array with more values is a field, or numbers the cells
 
 
 def partition(
-    comm: MPI.Comm, arrays: Arrays, owners: NDArray | None = None
-) -> tuple[dolfinx.mesh.Mesh, Groups, Names]:
+    comm: MPI.Comm, arrays: Arrays, owners: NDArray | None = None, has_plates: bool = False
+) -> tuple[dolfinx.mesh.Mesh, Groups, Names, Groups, Names]:
     """Check and partition a mesh. Collective. Returns the attributes of a `Domain`.
 
-    `owners` gives the rank of each cell, if rank 0 has them all.
+    `owners` gives the rank of each cell, if rank 0 has them all. If it `has_plates`, boundary
+    facets are meant to coincide.
     """
     dim, cells = arrays.dim, arrays.cells
     order = order_of(dim, cells.shape[1])
@@ -57,10 +59,17 @@ def partition(
         "Lagrange", entities.SIMPLEX[dim], order, lagrange_variant=variant, shape=(dim,)
     )
     mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
-    checks.geometry(mesh)
+    checks.geometry(mesh, has_plates)
     groups = _groups(mesh, arrays.facets, arrays.tags, point_count)
-    names = {name: tuple(t for t in tags if t in groups) for name, tags in arrays.names.items()}
-    return mesh, groups, {name: tags for name, tags in names.items() if tags}
+    cell_groups = _cell_groups(mesh, arrays.cell_tags, point_count)
+    cell_names = _present(arrays.cell_tags.names, cell_groups) if arrays.cell_tags else {}
+    return mesh, groups, _present(arrays.names, groups), cell_groups, cell_names
+
+
+def _present(names: Names, groups: Groups) -> Names:
+    """The names without the tags that have no group."""
+    left = {name: tuple(tag for tag in tags if tag in groups) for name, tags in names.items()}
+    return {name: tags for name, tags in left.items() if tags}
 
 
 def _used_points(comm: MPI.Comm, cells: NDArray[np.int64], held: int) -> NDArray[np.int64]:
@@ -124,22 +133,7 @@ def _groups(
     keys = np.unique(np.concatenate(comm.allgather(np.unique(tagged[:, -1]))))
     key = np.searchsorted(keys, tagged[:, -1]).astype(np.int32)
 
-    layout = mesh.geometry.cmaps[0].create_dof_layout()
-    nodes = np.zeros((len(tagged), len(layout.entity_closure_dofs(dim - 1, 0))), dtype=np.int64)
-    nodes[:, :dim] = tagged[:, :-1]  # only the vertices are looked at
-    # The Python wrapper would count only the points in use, and hang if there are others.
-    vertices, local_key = cpp.io.distribute_entity_data(
-        mesh.topology._cpp_object,
-        mesh.geometry.input_global_indices,
-        point_count,
-        layout,
-        mesh.geometry.dofmaps[0],
-        dim - 1,
-        nodes,
-        key,
-    )
-    table = np.sort(entities.incidence(mesh, dim - 1, 0), axis=1)
-    found = rows.find(table, np.sort(vertices.reshape(-1, dim), axis=1))
+    found, local_key = _find(mesh, tagged[:, :-1], key, point_count)
     groups = [np.unique(found[(local_key == k) & (found >= 0)]) for k in range(len(keys))]
 
     given = total(comm, np.bincount(key, minlength=len(keys)))
@@ -155,3 +149,52 @@ def _groups(
         for tag, group, present in zip(keys, groups, kept, strict=True)
         if present
     }
+
+
+def _cell_groups(mesh: dolfinx.mesh.Mesh, given: CellTags | None, point_count: int) -> Groups:
+    """The owned cells of each tag, from cells that any rank gives by their input points."""
+    comm, dim = mesh.comm, mesh.topology.dim
+    if given is None:
+        return {}
+    keys = np.unique(np.concatenate(comm.allgather(np.unique(given.tags)[: MOST_CELL_TAGS + 1])))
+    if not 0 < len(keys) <= MOST_CELL_TAGS:
+        return {}
+    owned = entities.owned(mesh, dim)
+    if len(keys) == 1 and comm.allreduce(len(given.tags) - owned) == 0:
+        return {int(keys[0]): np.arange(owned, dtype=np.int32)}
+
+    key = np.searchsorted(keys, given.tags).astype(np.int32)
+    found, local_key = _find(mesh, given.vertices, key, point_count)
+    is_owned = (found >= 0) & (found < owned)
+    pairs = np.unique(local_key[is_owned].astype(np.int64) * owned + found[is_owned])
+    pair_keys, cells = np.divmod(pairs, max(owned, 1))
+    groups = np.split(cells.astype(np.int32), np.searchsorted(pair_keys, np.arange(1, len(keys))))
+    sizes = total(comm, [len(group) for group in groups])
+    return {int(tag): group for tag, group, size in zip(keys, groups, sizes, strict=True) if size}
+
+
+def _find(
+    mesh: dolfinx.mesh.Mesh, vertices: NDArray[np.int64], keys: NDArray[np.int32], point_count: int
+) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+    """Send facets or cells, given by their input points, to the ranks that have those.
+
+    Returns the local number of each that arrives, or -1, and its key.
+    """
+    corners = vertices.shape[1]
+    layout = mesh.geometry.cmaps[0].create_dof_layout()
+    width = len(layout.entity_closure_dofs(corners - 1, 0))
+    nodes = np.zeros((len(vertices), width), dtype=np.int64)
+    nodes[:, :corners] = vertices  # only these are looked at
+    # The Python wrapper would count only the points in use, and hang if there are others.
+    local_vertices, local_keys = cpp.io.distribute_entity_data(
+        mesh.topology._cpp_object,
+        mesh.geometry.input_global_indices,
+        point_count,
+        layout,
+        mesh.geometry.dofmaps[0],
+        corners - 1,
+        nodes,
+        keys,
+    )
+    table = np.sort(entities.incidence(mesh, corners - 1, 0), axis=1)
+    return rows.find(table, np.sort(local_vertices.reshape(-1, corners), axis=1)), local_keys

@@ -34,7 +34,9 @@ def read_mesh(
     refine: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Read triangles or tetrahedra, straight or curved, and the tags on their facets. Collective.
+    """Read triangles or tetrahedra, straight or curved, and the cells' and facets' tags.
+
+    It is collective.
 
     Args:
         path: A file of Gmsh, XDMF, VTK, Netgen, TetGen, Triangle, MED, SU2, Medit or DOLFIN, or
@@ -132,7 +134,7 @@ def _read_part(comm: MPI.Comm, path: Path, facet_dim: int | None) -> Contents | 
         again = [block.nodes[:, :corners] for block in others if block.shape == cells.shape]
         if again and not _are_among(comm, np.vstack(again), cells.nodes[:, :corners]):
             return None
-        blocks = [cells, *(block for block in others if block.shape != cells.shape)]
+        blocks = [cells, *(replace(b, listed_again=b.shape == cells.shape) for b in others)]
     return Contents(points[0] if points else None, blocks, grids[0].names)
 
 
@@ -145,6 +147,8 @@ def _are_among(comm: MPI.Comm, some: np.ndarray, cells: np.ndarray) -> bool:
 def _read_whole(path: Path, tags_path: Path | None) -> Arrays:
     with _blaming(path):
         arrays = select(files.parse(path))
+        if beside := files.cell_tags_beside(path, arrays):
+            arrays = replace(arrays, cell_tags=beside)
         if tags_path is None and len(arrays.tags) == 0:
             tags_path = files.tags_beside(path)
     if tags_path is None:

@@ -68,6 +68,7 @@ def refined(domain: Domain, levels: int) -> Domain:
     cells = domain.mesh.topology.index_map(dim).size_global
     check_size(comm, dim, cells, levels, entities.geometry_element(domain.mesh).degree)
     for _ in range(levels):
-        children = to_arrays(domain.mesh, domain.groups, domain.names, split=True)
+        cell_tags = domain.cell_groups, domain.cell_names
+        children = to_arrays(domain.mesh, domain.groups, domain.names, *cell_tags, split=True)
         domain = distribute(comm, children)
     return domain

@@ -1,5 +1,7 @@
 """Integer tables: matching their rows, and sending rows between ranks."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -44,6 +46,30 @@ def send(comm: MPI.Comm, rows: NDArray, ranks: NDArray) -> NDArray:
 def meet(comm: MPI.Comm, rows: NDArray[np.int64]) -> NDArray[np.int64]:
     """Redistribute the rows so that equal ones are on the same rank."""
     return send(comm, rows, rows[:, 0] % comm.size)
+
+
+def ask(comm: MPI.Comm, rows: NDArray, answer: Callable[[NDArray], NDArray]) -> NDArray:
+    """One integer for each row, from `answer` on the rank where `meet` would send it."""
+    ranks = rows[:, 0] % comm.size
+    met = send(comm, np.column_stack([rows, np.full(len(rows), comm.rank)]), ranks)
+    replies = send(comm, answer(met[:, :-1]).astype(np.int64)[:, None], met[:, -1])
+    answers = np.empty(len(rows), dtype=np.int64)
+    answers[np.argsort(ranks, kind="stable")] = replies[:, 0]
+    return answers
+
+
+def are_among(comm: MPI.Comm, numbers: NDArray, listed: NDArray) -> NDArray[np.bool_]:
+    """Whether each of the numbers is `listed` on any rank."""
+    held = meet(comm, listed[:, None].astype(np.int64))
+    distinct, inverse = np.unique(numbers, return_inverse=True)
+    return ask(comm, distinct[:, None], lambda met: np.isin(met[:, 0], held))[inverse] > 0
+
+
+def labelled(groups: Mapping[int, NDArray], width: int) -> tuple[NDArray, NDArray[np.int64]]:
+    """The rows (rows, width) of all the groups, and the key of each row's group."""
+    stacked = np.vstack([np.empty((0, width), dtype=np.int64), *groups.values()])
+    sizes = np.array([len(group) for group in groups.values()], dtype=np.int64)
+    return stacked, np.repeat(np.array(list(groups), dtype=np.int64), sizes)
 
 
 def offset(comm: MPI.Comm, count: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamhhj.mesh import entities, maps, rows
-from streamhhj.mesh.arrays import Arrays, Groups, Names
+from streamhhj.mesh.arrays import Arrays, CellTags, Groups, Names
 
 # A child's vertex "ij" is midway between the parent's vertices i and j.
 _CORNERS = "00 01 02 03, 11 01 12 13, 22 02 12 23, 33 03 13 23"
@@ -29,7 +29,13 @@ _DIAGONALS = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 
 
 def to_arrays(
-    mesh: dolfinx.mesh.Mesh, groups: Groups, names: Names, *, split: bool = False
+    mesh: dolfinx.mesh.Mesh,
+    groups: Groups,
+    names: Names,
+    cell_groups: Groups,
+    cell_names: Names,
+    *,
+    split: bool = False,
 ) -> Arrays:
     """This rank's cells, or their children, with equispaced nodes. Collective."""
     dim = mesh.topology.dim
@@ -62,7 +68,13 @@ def to_arrays(
     if len(tables) > 1:
         way = _shortest_diagonal(x[:count, :4])
     parents = np.arange(count)[:, None, None]
-    cells = nodes[parents, tables[way]].reshape(-1, len(child))
+    children = nodes[parents, tables[way]]  # (cells, children, nodes)
+    cells = children.reshape(-1, len(child))
+    tagged_cells = {
+        tag: children[members, :, : dim + 1].reshape(-1, dim + 1)
+        for tag, members in cell_groups.items()
+    }
+    cell_tags = CellTags(*rows.labelled(tagged_cells, dim + 1), cell_names)
 
     sides = np.array([_pieces(vertices[side], split)[0] for side in entities.facet_corners(dim)])
     side_tables = on_lattice(sides)  # (sides, children, dim)
@@ -72,7 +84,7 @@ def to_arrays(
     children_per_facet = sides.shape[1]
     sizes = np.array([len(group) for group in groups.values()], dtype=np.int64)
     tags = np.repeat(np.array(list(groups), dtype=np.int64), sizes * children_per_facet)
-    return Arrays(dim, points[: numbers.size_local], cells, facets, tags, names)
+    return Arrays(dim, points[: numbers.size_local], cells, facets, tags, names, cell_tags)
 
 
 def _pieces(vertices: NDArray[np.float64], split: bool) -> NDArray[np.float64]:

@@ -118,7 +118,10 @@ class Field:
             return
         domains = ufl.domain.extract_domains(self.value)
         if any(domain != self.mesh.ufl_domain() for domain in domains):
-            raise InputError(f"The {self.name} is on another mesh. Interpolate it onto this one.")
+            raise InputError(
+                f"The {self.name} is on another mesh. Interpolate it onto this one, which is the "
+                "problem's `domain.mesh`."
+            )
         self.degree = polynomial_degree(self.value, self.mesh)
 
     def _take_formula(self) -> None:

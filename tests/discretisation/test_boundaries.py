@@ -234,7 +234,7 @@ def test_other_refusals():
     points, cells = grid(2, 2)
     domain = from_arrays(COMM, points, cells, {7: [[3, 4]]}, {"baffle": 7})
     with pytest.raises(InputError, match=r"'baffle'.*interior"):
-        Stokes(domain, viscosity=1, boundaries={"baffle": Wall()} | WALLS)
+        Stokes(domain, viscosity=1, boundaries={"baffle": Slip()} | WALLS)
     with pytest.raises(InputError, match=r"probe 'lost'.*outside"):
         Stokes(domain, viscosity=1).check_probes({"lost": [1.001, 0.5]})
     with pytest.raises(InputError, match="drag falls"):

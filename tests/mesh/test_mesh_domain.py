@@ -259,6 +259,12 @@ def test_what_is_no_domain_is_refused():
     domain = box([1, 1], [1, 1])
     assert as_domain(domain) is domain
     assert as_domain(domain.mesh).mesh is domain.mesh
-    for wrong in ("a.msh", (), (domain.mesh, {}), (domain.mesh, None, None)):
+    for wrong in (
+        "a.msh",
+        (),
+        (domain.mesh, {}),
+        (domain.mesh, None, {}),
+        (domain.mesh, *[None] * 3),
+    ):
         with pytest.raises(InputError, match="Give what read_mesh"):
             as_domain(wrong)

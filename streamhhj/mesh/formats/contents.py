@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
-from streamhhj.mesh.arrays import Arrays
+from streamhhj.mesh.arrays import Arrays, CellTags
 
 SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _OTHERS = {
@@ -29,11 +29,12 @@ class Block:
     shape: str  # one of SIMPLICES, or meshio's name for any other shape
     nodes: NDArray[np.int64]  # (elements, nodes); simplices are in DOLFINx's order
     tags: NDArray[np.int64] | None = None  # (elements,)
+    listed_again: bool = False  # cells of other blocks, which are here for their tags alone
 
     def select(self, chosen: NDArray) -> "Block":
         """Some of the elements, with their tags."""
         tags = None if self.tags is None else self.tags[chosen]
-        return Block(self.shape, self.nodes[chosen], tags)
+        return Block(self.shape, self.nodes[chosen], tags, self.listed_again)
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,8 @@ def select(contents: Contents) -> Arrays:
         raise InputError("The file has no points. If it holds only tags, give it as tags_file.")
     if contents.points.ndim != 2 or not dim <= contents.points.shape[1] <= 3:
         raise InputError(f"The points do not have the coordinates of a {dim}D mesh.")
-    cells = [block.nodes for block in contents.blocks if block.shape == SIMPLICES[dim]]
+    solids = [block for block in contents.blocks if block.shape == SIMPLICES[dim]]
+    cells = [block.nodes for block in solids if not block.listed_again]
     widths = {nodes.shape[1] for nodes in cells}
     if len(widths) > 1:
         raise InputError(
@@ -130,20 +132,28 @@ def select(contents: Contents) -> Arrays:
             "its cells the same order."
         )
     points = np.asarray(contents.points, dtype=np.float64)
-    return Arrays(dim, points, np.vstack(cells), *tagged_facets(contents, dim))
+    cell_tags = CellTags(*_tagged(contents, dim))
+    return Arrays(dim, points, np.vstack(cells), *tagged_facets(contents, dim), cell_tags)
 
 
 def tagged_facets(
     contents: Contents, dim: int
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], dict[str, tuple[int, ...]]]:
     """The vertices and tag of each tagged facet of a mesh of that dimension, and the names."""
-    facets, tags = [np.empty((0, dim), dtype=np.int64)], [np.empty(0, dtype=np.int64)]
+    return _tagged(contents, dim - 1)
+
+
+def _tagged(
+    contents: Contents, dim: int
+) -> tuple[NDArray[np.int64], NDArray[np.int64], dict[str, tuple[int, ...]]]:
+    """The vertices and tag of each tagged element of that dimension, and the names."""
+    vertices, tags = [np.empty((0, dim + 1), dtype=np.int64)], [np.empty(0, dtype=np.int64)]
     for block in contents.blocks:
-        if block.shape == SIMPLICES[dim - 1] and block.tags is not None:
-            facets.append(block.nodes[:, :dim])
+        if block.shape == SIMPLICES[dim] and block.tags is not None:
+            vertices.append(block.nodes[:, : dim + 1])
             tags.append(block.tags)
     names: dict[str, tuple[int, ...]] = {}
     for name in contents.names:
-        if name.dim == dim - 1 and name.text and name.tag not in names.get(name.text, ()):
+        if name.dim == dim and name.text and name.tag not in names.get(name.text, ()):
             names[name.text] = (*names.get(name.text, ()), name.tag)
-    return np.vstack(facets), np.concatenate(tags), names
+    return np.vstack(vertices), np.concatenate(tags), names

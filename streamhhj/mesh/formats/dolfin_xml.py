@@ -73,6 +73,8 @@ def read(path: Path, cells: NDArray[np.int64] | None = None) -> Contents:
     for markers in lists:
         if markers.attributes.get("dim") == str(facet_dim) and markers.words:
             blocks.append(_facets(markers, cells))
+        elif markers.attributes.get("dim") == str(facet_dim + 1):
+            blocks += _marked_cells(markers, cells)
     return Contents(points, blocks)
 
 
@@ -106,6 +108,19 @@ def _lists(path: Path) -> list[_List]:
     except ElementTree.ParseError as error:
         raise text.cut_off(f"in its XML ({error})") from error
     return lists
+
+
+def _marked_cells(markers: _List, cells: NDArray[np.int64]) -> list[Block]:
+    """The cells with their markers; nothing if those are a field, or are of another mesh."""
+    if not markers.words:
+        return []
+    table = markers.table("value" if "value" in markers.words else "entity")
+    table = table[is_marked(table[:, -1])]
+    numbers, tags = table[:, 0], table[:, -1]
+    if np.any(table != np.rint(table)) or np.any((numbers < 0) | (numbers >= len(cells))):
+        return []
+    shape = SIMPLICES[cells.shape[1] - 1]
+    return [Block(shape, cells[integers(numbers)], integers(tags), listed_again=True)]
 
 
 def _facets(markers: _List, cells: NDArray[np.int64]) -> Block:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from streamhhj.errors import InputError
-from streamhhj.mesh.arrays import Arrays
+from streamhhj.mesh.arrays import Arrays, CellTags
 from streamhhj.mesh.formats import dolfin_xml, medit, netgen, su2, surfaces, tetgen, text, vtk_xml
 from streamhhj.mesh.formats.contents import Contents
 
@@ -36,6 +36,20 @@ def tags_beside(path: Path) -> Path | None:
         markers = name.removesuffix(".xml") + "_facet_region.xml"
         candidates = [markers, markers + ".gz"]
     return next((file for file in map(path.with_name, candidates) if file.exists()), None)
+
+
+def cell_tags_beside(path: Path, mesh: Arrays) -> CellTags | None:
+    """The cells' markers that dolfin-convert wrote next to this mesh, if any."""
+    name = path.name.removesuffix(".gz")
+    if not name.endswith(".xml"):
+        return None
+    markers = name.removesuffix(".xml") + "_physical_region.xml"
+    for file in map(path.with_name, (markers, markers + ".gz")):
+        if file.exists():
+            for block in dolfin_xml.read(file, mesh.cells).blocks:
+                if block.listed_again and block.tags is not None:
+                    return CellTags(block.nodes, block.tags)
+    return None
 
 
 def is_divisible(path: Path) -> bool:

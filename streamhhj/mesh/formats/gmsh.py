@@ -8,7 +8,7 @@ cells in Gmsh's order. Hence this parser.
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,7 +84,9 @@ def parse(data: bytes, *, has_cells: bool = True) -> Contents:
     blocks = _blocks(elements, numbers)
     dim = max([2, *(SIMPLICES.index(block.shape) for block in blocks)])
     cell_shape = SIMPLICES[dim] if has_cells else None
-    blocks = [_cells(block) if block.shape == cell_shape else _tagged(block) for block in blocks]
+    cells = [_cells(block) for block in blocks if block.shape == cell_shape]
+    tagged = [replace(_tagged(block), listed_again=block.shape == cell_shape) for block in blocks]
+    blocks = [replace(block, tags=None) for block in cells] + tagged
     if has_cells and dim == 2 and any(entity_dim == 3 for entity_dim, _ in physicals):
         log.warning("The model has a volume, but the file has no tetrahedra.")
     if names and not any(part.tags.any() for part in elements):

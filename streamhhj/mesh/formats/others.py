@@ -7,6 +7,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 
 import meshio
@@ -64,16 +65,29 @@ def read(path: Path, *, facet_dim: int | None = None) -> Contents:
         _mend_abaqus_sets(mesh, path)
     facets = {i: block for i, (block, _) in blocks.items() if block.shape == SIMPLICES[facet_dim]}
     groups, names = _sets(mesh, facets, facet_dim)
+    cell_dim = facet_dim + 1
+    if any(block.shape == SIMPLICES[cell_dim] and block.tags is not None for block in tagged):
+        names += [name for name in tags.names_in_fields(mesh.field_data) if name.dim == cell_dim]
+    else:
+        cells = {i: b for i, (b, _) in blocks.items() if b.shape == SIMPLICES[cell_dim]}
+        cell_groups, cell_names = _sets(mesh, cells, cell_dim, are_cells=True)
+        groups += [replace(block, listed_again=True) for block in cell_groups]
+        names += cell_names
     return Contents(mesh.points, tagged + groups, names)
 
 
-def _sets(mesh: meshio.Mesh, facets: dict[int, Block], dim: int) -> tuple[list[Block], list[Name]]:
-    """The named sets that have facets, numbered from 1."""
+def _sets(
+    mesh: meshio.Mesh, facets: dict[int, Block], dim: int, are_cells: bool = False
+) -> tuple[list[Block], list[Name]]:
+    """The named sets that have some of these facets, or cells, numbered from 1."""
     groups: list[Block] = []
     names: list[Name] = []
     for name, members in mesh.cell_sets.items():
         if facets and any(isinstance(each, list) for each in members):
-            log.warning(f"The set {name!r} is made of other sets, and is not read. Select those.")
+            if not are_cells:
+                log.warning(
+                    f"The set {name!r} is made of other sets, and is not read. Select those."
+                )
             continue
         parts = [
             facets[index].select(chosen)

@@ -103,7 +103,7 @@ def _merged(points: NDArray[np.float64], blocks: list[tuple[int, Block]]) -> NDA
 def cells_once(cells: list[tuple[int, Block]], dim: int) -> list[Block]:
     """The blocks, each given with the number of its piece, less the cells of earlier pieces.
 
-    Repeats within one piece stay, to be refused.
+    Repeats within one piece stay, to be refused. The others are `listed_again` if they have tags.
     """
     sizes = [len(block.nodes) for _, block in cells]
     piece = np.repeat([number for number, _ in cells], sizes)
@@ -111,4 +111,7 @@ def cells_once(cells: list[tuple[int, Block]], dim: int) -> list[Block]:
     cell = rows.classify(np.sort(vertices, axis=1))
     first = np.unique(cell, return_index=True)[1]
     keep = np.split(piece == piece[first][cell], np.cumsum(sizes)[:-1])
-    return [block.select(kept) for (_, block), kept in zip(cells, keep, strict=True)]
+    pairs = [(block, kept) for (_, block), kept in zip(cells, keep, strict=True)]
+    again = [block.select(~kept) for block, kept in pairs if block.tags is not None]
+    once = [block.select(kept) for block, kept in pairs]
+    return once + [replace(block, listed_again=True) for block in again if len(block.nodes)]

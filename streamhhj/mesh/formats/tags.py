@@ -57,6 +57,12 @@ def marked(facets: Block, values: NDArray, array: str) -> Block:
     return Block(facets.shape, facets.nodes[keep], integers(values[keep]))
 
 
+def on_cells(cells: Block, values: NDArray) -> Block:
+    """The cells with these tags, unless the values are fractions or large, as a field's are."""
+    are_tags = _are_whole(values) and np.all(np.abs(values) < 2**31)
+    return Block(cells.shape, cells.nodes, integers(values)) if are_tags else cells
+
+
 def attach(
     blocks: Sequence[tuple[Block, NDArray[np.int64]]],
     arrays: Mapping[str, NDArray],
@@ -83,15 +89,13 @@ def attach(
         whole = [name for name, values in arrays.items() if _are_whole(values[chosen])]
         return choose(whole, warn=shape == facet_shape)
 
-    on_facets, on_cells = array_on(facet_shape), array_on(cell_shape)
+    on_facets, of_cells = array_on(facet_shape), array_on(cell_shape)
     result = []
     for block, positions in blocks:
         if block.shape == facet_shape and on_facets is not None:
             block = marked(block, arrays[on_facets][positions], on_facets)
-        elif block.shape == cell_shape and on_cells is not None:
-            values = arrays[on_cells][positions]
-            if np.all(np.abs(values) < 2**31):  # a field of large values is no array of tags
-                block = Block(block.shape, block.nodes, integers(values))
+        elif block.shape == cell_shape and of_cells is not None:
+            block = on_cells(block, arrays[of_cells][positions])
         result.append(block)
     return result
 

@@ -94,7 +94,7 @@ def _read(
     for grid, blocks in mixed.items():
         held.append((grid, tags.attach(blocks, _mixed_arrays(file, grid, part), dim - 1)))
     if facet_dim is None:
-        held += [(g, [_block(file, g, part)]) for g in grids if g.shape == SIMPLICES[dim]]
+        held += [(g, [_cells(file, g, part)]) for g in grids if g.shape == SIMPLICES[dim]]
     facet_grids = [grid for grid in grids if grid.shape == SIMPLICES[dim - 1]]
     if len(grids) > 1 and not any(_scalars(file, grid) for grid in facet_grids):
         for tag, grid in enumerate(facet_grids, start=1):  # each is a group, named as the grid is
@@ -157,6 +157,19 @@ def _topology(file: XdmfFile, grid: _Grid, width: int, part: Part) -> NDArray:
 
 def _block(file: XdmfFile, grid: _Grid, part: Part) -> Block:
     return vtk_cells.block(grid.shape, _topology(file, grid, grid.width, part) - _base(grid))
+
+
+def _cells(file: XdmfFile, grid: _Grid, part: Part) -> Block:
+    """With tags if an attribute can be those. Any other is a field, and does not matter here."""
+    cells, items = _block(file, grid, part), _scalars(file, grid)
+    name = tags.choose(list(items), warn=False)
+    if name is None:
+        return cells
+    try:
+        values = file.array(items[name], 1, part)[:, 0]
+    except (InputError, OSError, KeyError, ValueError):
+        return cells
+    return tags.on_cells(cells, values) if len(values) == len(cells.nodes) else cells
 
 
 def _mixed_blocks(file: XdmfFile, grid: _Grid, part: Part) -> list[tuple[Block, NDArray]]:

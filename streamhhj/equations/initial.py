@@ -44,12 +44,34 @@ def starting_flow(
     same_cells = np.array_equal(cells.corners, initial.cells.corners)
     same_cells = same_cells and np.array_equal(cells.facets, initial.cells.facets)
     same_cells = cells.comm.allreduce(same_cells, op=MPI.LAND)
-    if same_cells and basis.degree == initial.basis.degree:
+    same_unknowns = same_cells and basis.degree == initial.basis.degree
+    if same_unknowns:
         unknowns = initial.state.unknowns.copy()
     else:
         unknowns = _interpolate(cells, basis, initial, same_cells)
     speed_up = _speed_up(model, boundary, initial) if same_cells else 1.0
     unknowns *= speed_up
+    if not (same_unknowns and _has_boundary_values(model, boundary, initial, speed_up)):
+        unknowns = _project(model, boundary, unknowns)
+    if not model.convected_density:
+        return unknowns, 1.0
+    old, new = (m.convected_density / m.viscosity for m in (initial.model, model))
+    return unknowns, old / new / speed_up
+
+
+def _has_boundary_values(
+    model: Model, boundary: BoundaryValues, initial: CellFields, speed_up: float
+) -> bool:
+    """Whether a flow on the same cells and of the same degree has them, once it is sped up."""
+    mismatch = speed_up * initial.state.boundary.velocity - boundary.velocity
+    fits = np.linalg.norm(mismatch) <= 1e-14 * np.linalg.norm(boundary.velocity)
+    same_space = np.array_equal(model.space.free, initial.model.space.free)
+    return model.cells.comm.allreduce(fits and same_space, op=MPI.LAND)
+
+
+def _project(model: Model, boundary: BoundaryValues, unknowns: Array) -> Array:
+    """The nearest divergence-free (cells, size) unknowns that have the boundary values."""
+    cells, basis = model.cells, model.basis
     facets = average(cells, basis, unknowns)
     unknowns[:, basis.bubbles :] = on_cells(cells, facets)
 
@@ -58,12 +80,7 @@ def starting_flow(
     load[:, : basis.size] = model.unit * np.einsum("cij,cj->ci", matrices, unknowns)
     unloaded = dataclasses.replace(boundary, load=np.zeros_like(boundary.load))
     rough = dataclasses.replace(model, tolerance=PROJECTION_TOLERANCE)
-    projected = rough.solve(load, unloaded, facets).unknowns
-
-    if not model.convected_density:
-        return projected, 1.0
-    old, new = (m.convected_density / m.viscosity for m in (initial.model, model))
-    return projected, old / new / speed_up
+    return rough.solve(load, unloaded, facets).unknowns
 
 
 def _speed_up(model: Model, boundary: BoundaryValues, initial: CellFields) -> float:

@@ -8,6 +8,8 @@ Newton's steps do not shrink.
 import dataclasses
 from collections.abc import Sequence
 
+import numpy as np
+
 from streamhhj.discretisation.basis import Array
 from streamhhj.discretisation.boundary_data import BoundaryValues
 from streamhhj.discretisation.convection import Convection, SteadyConvection
@@ -68,7 +70,7 @@ def _find_flow(newton: NewtonIteration, initial: CellFields | None) -> Array:
             found, reached = _continue(newton, start, 0.0, tries=1)
         if reached == 1:
             return found
-        if found is not start:
+        if found is not start or newton.is_defeated:
             raise _failure(newton, found, reached)
         log.warning("Newton's method does not converge from `initial`, and starts from rest.")
     found, reached = _continue(newton, newton.stokes.unknowns, 0.0, MOST_STAGES)
@@ -84,9 +86,8 @@ def _continue(
 
     It gives up if none of the first `tries` stages converges.
     """
-    model, start = newton.model, unknowns
-    what = "Reynolds number" if model.convected_density else "nonlinear terms"
-    slope, stage = 0 * unknowns, 1.0
+    model, start, what = newton.model, unknowns, _continued(newton.model)
+    slope, stage, was_cut = np.zeros_like(unknowns), 1.0, False
     for number in range(1, MOST_STAGES + 1):
         share = min(reached + stage, 1.0)
         log.info(f"Stage {number}: Newton's method at {100 * share:.3g} % of the {what}")
@@ -94,30 +95,43 @@ def _continue(
         before = newton.steps
         found = newton.solve(unknowns + (share - reached) * slope, share, tolerance)
         if found is None:
-            stage = (share - reached) / 3
+            stage, was_cut = (share - reached) / 3, True
             never_converged = unknowns is start and number >= tries
-            if never_converged or stage < SMALLEST_STAGE * max(reached, 1e-2):
+            is_stuck = stage < SMALLEST_STAGE * max(reached, 1e-2)
+            if never_converged or is_stuck or newton.is_defeated:
                 break
             continue
         if share == 1:
             return found, 1.0
-        stage = (share - reached) * (2.5 if newton.steps - before <= 4 else 1.5)
+        growth = 2.5 if newton.steps - before <= 4 and not was_cut else 1.5
+        stage, was_cut = growth * (share - reached), False
         if unknowns is not start:
             slope = (found - unknowns) / (share - reached)
         unknowns, reached = found, share
     return unknowns, reached
 
 
+def _continued(model: Model) -> str:
+    """What the share is of, in the user's words."""
+    return "Reynolds number" if model.convected_density else "nonlinear terms"
+
+
 def _failure(newton: NewtonIteration, unknowns: Array, reached: float) -> ConvergenceError:
     """The error for a continuation whose last flow is `unknowns`, at the share `reached`."""
     model = newton.model
-    limit = f"{100 * reached:.3g} % of the nonlinear terms"
-    if model.convected_density:
+    limit = f"{100 * reached:.3g} % of the {_continued(model)}"
+    if model.convected_density and reached:
         last = Flow(model, newton.state(unknowns, reached))
         number = last.reynolds(reached * model.convected_density)["number"]
-        limit = (
-            f"{100 * reached:.3g} % of the Reynolds number. The last that converged is "
-            f"{number:.3g}, by the mean speed and the hydraulic diameter"
+        limit += (
+            f". The last that converged is {number:.4g}, by the mean speed and the hydraulic "
+            "diameter"
+        )
+    if newton.is_defeated:
+        return ConvergenceError(
+            f"The iterative solver did not converge in Newton's steps beyond {limit}. There may be "
+            "no stable steady flow: solve in time. Or refine the mesh where the flow is fast, use "
+            'the solver "direct", and check any PETSc options.'
         )
     return ConvergenceError(
         f"Newton's method found no steady flow beyond {limit}. There may be none: solve in time, "

@@ -15,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from streamhhj.discretisation.basis import Array
-from streamhhj.discretisation.full_matrices import AnyMatrices
+from streamhhj.discretisation.full_matrices import AnyMatrices, FullMatrices
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.softening import THIN
 from streamhhj.discretisation.space import StreamSpace
@@ -25,6 +25,7 @@ from streamhhj.progress import log
 from streamhhj.solver.auxiliary import needs_smooth_cycles
 from streamhhj.solver.darcy import Darcy
 from streamhhj.solver.direct import Factorisation
+from streamhhj.solver.general import GeneralTwoLevel
 from streamhhj.solver.operator import StreamOperator
 from streamhhj.solver.options import Options, solve_array
 from streamhhj.solver.two_level import TwoLevel
@@ -84,11 +85,13 @@ class LinearSolver:
         self._has_thin_cells = space.cells.largest_aspect_ratio > THIN
         if name == "iterative" and needs_smooth_cycles(space):
             self.space = space = space.with_cycles(self._darcy.cycles())
-        self.preconditioner = (
-            Factorisation(space, self._operator, options)
-            if name == "direct"
-            else TwoLevel(space, matrices, options)
-        )
+        self.preconditioner: Factorisation | TwoLevel | GeneralTwoLevel
+        if name == "direct":
+            self.preconditioner = Factorisation(space, self._operator, options)
+        elif isinstance(self._operator, FullMatrices):
+            self.preconditioner = GeneralTwoLevel.condensed(space, self._operator, options)
+        else:
+            self.preconditioner = TwoLevel(space, matrices, options)
         defaults: dict[str, Any]
         if self._operator is matrices:
             matrix = StreamOperator(space, matrices, matrices.packed).as_matrix()
@@ -131,6 +134,8 @@ class LinearSolver:
         space = self.space
         tolerance = float(self.options.get("stream_ksp_rtol", tolerance))
         goal = min(tolerance, DIRECT_GOAL) if self.name == "direct" else tolerance
+        if isinstance(self.preconditioner, GeneralTwoLevel):
+            goal /= 10  # where skew terms rule, its norm understates the error
         if self._has_thin_cells:
             # An error of unit energy can hold a pressure of (aspect ratio)^1.5.
             goal = min(goal, THIN_PRESSURE / space.cells.largest_aspect_ratio**1.5)

@@ -25,6 +25,7 @@ BLOCKS = (
     "gauge_",
     "darcy_",
     "newton_",
+    "nonsymmetric_",
 )
 
 POISSON = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 500}

@@ -10,7 +10,7 @@ from paper_system import PaperSystem, relative_error, swirl
 from shuffled import grid, shuffled
 
 import streamhhj
-from streamhhj import Slip, Stokes, Velocity, Wall, forms
+from streamhhj import Slip, Solver, Stokes, Velocity, Wall, forms
 
 pytestmark = pytest.mark.parallel
 slow = pytest.mark.slow
@@ -40,8 +40,8 @@ def relative_residual(problem):
 
 
 def stokes(mesh, degree, viscosity=1.0, **data):
-    data = {"force": swirl(mesh)} | data
-    return Stokes(mesh, viscosity=viscosity, degree=degree, solver="direct", **data).solve()
+    data = {"force": swirl(mesh), "solver": "direct"} | data
+    return Stokes(mesh, viscosity=viscosity, degree=degree, **data).solve()
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_round_cavities_the_flow_is_stokes_flow(caplog):
     system = PaperSystem(mesh, 2).precondition()
     assert "1 cavity(ies)" in caplog.text
     caplog.clear()
-    assert_flow(system, stokes(mesh, 2))
+    assert_flow(system, stokes(mesh, 2, solver=Solver("iterative", 1e-11)))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

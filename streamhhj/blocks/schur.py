@@ -10,6 +10,7 @@ basis. This is the only module of the preconditioner that knows how A is stored 
 """
 
 import numpy as np
+from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from streamhhj.blocks.algebra import norm
@@ -20,12 +21,15 @@ from streamhhj.discretisation.basis import Array, Basis, reference_basis
 from streamhhj.discretisation.cells import Cells
 from streamhhj.discretisation.cycle_fields import CycleFields
 from streamhhj.discretisation.mass import Mass
+from streamhhj.discretisation.operands import Operands
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.model import System
 from streamhhj.native import kernels
 from streamhhj.parallel import on_root, together
 from streamhhj.problem.conditions import Kind
 from streamhhj.problem.data import Field
+from streamhhj.progress import compiling
+from streamhhj.solution.potentials import potentials
 from streamhhj.solver.linear import CONJUGATE_GRADIENTS
 from streamhhj.solver.operator import StreamOperator
 from streamhhj.solver.options import Options, solve_array
@@ -44,10 +48,7 @@ class Schur:
 
     def __init__(self, layout: Layout, options: Options) -> None:
         cells = Cells(layout.mesh)
-        basis = reference_basis(cells.dim, layout.degree)
-        on_root(cells.comm, lambda: bool(kernels()))  # one rank compiles them, and all load them
-        with together(cells.comm):
-            kernels()
+        basis = _prepared_basis(cells.comm, cells.dim, layout.degree)
         self._space = space = _curls(layout, cells, basis)
         no_drag = Mass(cells, basis, Field("drag", None, 1, layout.mesh), 0.0, 1.0)
         self._matrices = matrices = System(space, [], no_drag, "iterative", options).matrices
@@ -76,6 +77,18 @@ class Schur:
         unknowns = matrices.recover(space.expand(solution), bubble_load)
         psi_on_ridges = space.cells.ridge_halo.extended(space.split(solution)[1])
         return self._embedding.apply(unknowns, psi_on_ridges) * (size / self._unit)
+
+
+def _prepared_basis(comm: MPI.Comm, dim: int, degree: int) -> Basis:
+    """The solver's basis, with the kernels and elements that a process makes once for any mesh."""
+    with compiling():
+        on_root(comm, lambda: bool(kernels()))  # one rank compiles them, and all load them
+        with together(comm):
+            kernels()
+        for lower in range(degree):
+            Operands(dim).space(lower, 1)
+        potentials(dim, degree)
+        return reference_basis(dim, degree)
 
 
 def _curls(layout: Layout, cells: Cells, basis: Basis) -> StreamSpace:

@@ -7,7 +7,6 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from streamhhj import elements
 from streamhhj.blocks import precondition
 from streamhhj.errors import ConvergenceError
 from streamhhj.problem.settings import Solver
@@ -30,9 +29,6 @@ def solve_blocks(
     owned right side of the second equation. The matrices are destroyed.
     """
     comm, stage = assembler.mesh.comm, assembler.stopwatch.stage
-    with stage("compile"):  # the preconditioner needs this element too, which Basix makes once
-        elements.stream(assembler.dim, assembler.degree, reduced=True)
-
     blocks: list[list[PETSc.Mat | None]] = [[None for _ in spaces] for _ in spaces]
     blocks[0][0] = mass
     for field, coupling in zip((0, 2), couplings, strict=False):

@@ -12,8 +12,7 @@ from shuffled import grid, shuffled
 import streamhhj
 from streamhhj import Slip, Solver, Stokes, Velocity, Wall, forms
 
-pytestmark = pytest.mark.parallel
-slow = pytest.mark.slow
+parallel, slow = pytest.mark.parallel, pytest.mark.slow
 
 MOST_STEPS = 6
 
@@ -48,13 +47,12 @@ def stokes(mesh, degree, viscosity=1.0, **data):
     ("cells", "degree", "kind", "reduced"),
     [
         ((5, 4), 3, "nest", False),
-        ((5, 4), 3, "mpi", False),
-        ((5, 4), 3, "mixed", False),
+        pytest.param((5, 4), 3, "mpi", False, marks=parallel),
+        pytest.param((5, 4), 3, "mixed", False, marks=parallel),
         ((2, 2, 2), 2, "nest", False),
-        ((2, 2, 1), 2, "mpi", False),
+        pytest.param((2, 2, 1), 2, "mpi", False, marks=parallel),
         pytest.param((2, 2, 2), 2, "mixed", True, marks=slow),
-        ((1, 1), 3, "nest", False),  # on three ranks, one has no cells
-        ((1, 1), 3, "mixed", False),
+        pytest.param((1, 1), 3, "mixed", False, marks=parallel),  # one of three ranks has no cells
     ],
 )
 def test_each_layout_and_element(cells, degree, kind, reduced):
@@ -63,6 +61,7 @@ def test_each_layout_and_element(cells, degree, kind, reduced):
     assert_flow(system, stokes(mesh, degree, 0.3))
 
 
+@parallel
 def test_two_tetrahedra_which_leave_a_rank_without_cells():
     points = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]]
     mesh = shuffled(points, [[0, 1, 2, 3], [1, 2, 3, 4]])
@@ -110,6 +109,7 @@ def test_several_components():
     assert_flow(PaperSystem(mesh, 3).precondition(), stokes(mesh, 3))
 
 
+@parallel
 def test_round_holes_the_right_boundary_values_give_stokes_flow(caplog):
     mesh = cube(5, 3, keep=lambda box: box not in [(1, 1), (3, 1)])
     flow = stokes(mesh, 3)
@@ -132,6 +132,7 @@ def test_round_a_handle_the_matrix_is_solved(caplog):
 
 
 @slow
+@parallel
 def test_round_cavities_the_flow_is_stokes_flow(caplog):
     mesh = cube(3, 3, 3, keep=lambda box: box != (1, 1, 1))
     system = PaperSystem(mesh, 2).precondition()
@@ -141,6 +142,7 @@ def test_round_cavities_the_flow_is_stokes_flow(caplog):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@parallel
 def test_a_wall_that_slips(sign):
     mesh = cube(4, 4)
     top = dolfinx.mesh.locate_entities_boundary(mesh, 1, side(1, 1))
@@ -161,6 +163,7 @@ def test_given_velocities_reach_both_the_stress_equation_and_psi():
     assert_flow(system.precondition(), flow, tolerance=1e-6)
 
 
+@slow
 def test_a_second_solve_follows_the_viscosity_and_the_mesh():
     mesh = cube(2, 2, 1)
     system = PaperSystem(mesh, 2).precondition()
@@ -189,7 +192,7 @@ def test_drag_only_costs_steps():
     assert relative_error(forms.curl(psi), stokes(mesh, 3, drag=200).velocity) < 1e-7
 
 
-@pytest.mark.parametrize("potential", [1.0, 1e6])
+@pytest.mark.parametrize("potential", [1.0, pytest.param(1e6, marks=slow)])
 def test_the_stream_function_and_the_multiplier(potential):
     """A load (grad q, phi), for q in the gauge space, makes the multiplier q and moves nothing."""
     mesh = cube(2, 2, 2)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from streamhhj import InputError, elements, precondition
 
-pytestmark = pytest.mark.parallel
+parallel = pytest.mark.parallel
 
 
 @pytest.fixture(autouse=True)
@@ -65,7 +65,7 @@ def test_the_outer_solver_keeps_what_the_user_chose(database):
 
 @pytest.mark.parametrize("method", ["gcr", "richardson", "gmres", "bcgs"])
 def test_other_methods_give_the_same_flow(method, caplog):
-    system = PaperSystem(cube(2, 2, 1), 2, "mpi")
+    system = PaperSystem(cube(4, 4), 3, "mpi")
     expected = system.precondition().solve()[1].x.array.copy()
     found = system.precondition(petsc_options={"ksp_type": method}).solve()[1].x.array
     assert system.ksp.type == method
@@ -89,6 +89,7 @@ def test_warnings(arguments, message, caplog):
     assert message in caplog.text
 
 
+@parallel
 def test_wrong_arguments_are_refused():
     mesh = cube(2, 2, 2)
     system = PaperSystem(mesh, 2)
@@ -141,6 +142,7 @@ def test_wrong_arguments_are_refused():
         ("nest", (1, np.nan, 1), 2, "not finite"),
     ],
 )
+@parallel
 def test_a_wrong_matrix_is_refused_by_the_solve(kind, factors, assembled_bcs, message):
     system = PaperSystem(cube(2, 2, 2), 2, kind, factors=factors).precondition()
     system.problem.bcs = system.bcs[:assembled_bcs]

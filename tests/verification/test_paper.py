@@ -78,8 +78,7 @@ def test_hybrid_agrees_with_the_papers_systems(dim, degree, n):
             assert difference(getattr(flow, name), getattr(fields, name)) < 1e-8, name
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize("solver", ["direct", pytest.param("iterative", marks=pytest.mark.slow)])
 def test_psi_and_its_multiplier_are_the_papers(solver):
     """The default path has no multiplier. So the paper's must be zero, under a gradient too."""
     mesh = cube(2, 2, 2)

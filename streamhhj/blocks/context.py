@@ -46,7 +46,7 @@ class BlockPreconditioner:
     def __init__(self, layout: Layout, viscosity: Any, prefix: str, options: dict) -> None:
         self._layout, self._viscosity = layout, viscosity
         self._prefix, self._given = prefix, options
-        self._points: Array | None = None  # those of the mesh for which `_schur` was made
+        self._points: Array = np.zeros(0)  # those of the mesh for which `_schur` was made
         self._factorisation: BlockFactorisation | None = None
         self._solve: _Solve | None = None
 

@@ -89,8 +89,8 @@ class BlockFactorisation:
         stress, stream = system.layout.stress, system.layout.stream
         if not anywhere(comm, not stream.fixed.all()):
             return 1.0
-        sigma = noise(comm, len(stress.rows)) / np.sqrt(abs(system.diagonal[stress.rows]))
-        (load,) = system.times([stream], {stress: sigma})
+        rough = noise(comm, len(stress.rows)) / np.sqrt(abs(system.diagonal[stress.rows]))
+        (load,) = system.times([stream], {stress: rough})
         psi = self._schur.solve(load)
         sigma = self._mass.solve(*system.times([stress], {stream: psi}))
         energy = dot(comm, psi, *system.times([stream], {stress: sigma}))

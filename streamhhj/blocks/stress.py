@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from streamhhj.blocks.algebra import pruned, typical
 from streamhhj.blocks.system import BlockSystem
-from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.solver.options import Options, solve_array
 
 _DEFAULTS: dict[str, Any] = {
@@ -92,7 +92,7 @@ class StressMass:
             condensed.setValues(of_cell, of_cell, -matrix, PETSc.InsertMode.ADD)
         condensed.assemble()
 
-    def _with_ghosts(self, owned: Array) -> Array:
+    def _with_ghosts(self, owned: Array | Indices) -> Array:
         self._vector.array[: len(owned)] = owned
         self._vector.scatter_forward()
         return self._vector.array.copy()

@@ -41,7 +41,7 @@ class BlockSystem:
                 x[block.rows] = values
             image = product(self.matrix, x)
             return [image[block.rows] for block in rows]
-        sums = [np.zeros(len(block.rows)) for block in rows]
+        sums: list[Array] = [np.zeros(len(block.rows)) for block in rows]
         for row, result in zip(rows, sums, strict=True):
             for column, values in free.items():
                 if part := self.matrix.getNestSubMatrix(row.number, column.number):

@@ -23,11 +23,11 @@ static void eliminate_linear(int64_t linear, int64_t n, cell_f64 *a) {
 
 /* `places` (n, n) finds, in a packed matrix of `stride` entries, those of the `linear` moments and
  * then of the `low` unknowns. Fills `extensions` (count, low, linear) with -(A_hh^-1 A_hl)^T,
- * `stiffness` (count, linear) with the diagonal of A_hh, and `energies` (count, low, low) with the
- * Schur complement. */
+ * `stiffness` (count, linear) with the diagonal of A_hh, and if wanted `energies` (count, low, low)
+ * with the Schur complement. */
 void minimise_energy(int64_t count, int64_t stride, const double *matrices, int64_t linear,
                      int64_t low, const int32_t *places, float *extensions, double *stiffness,
-                     double *energies) {
+                     int64_t with_energies, double *energies) {
   const int64_t n = linear + low;
   cell_f64 *a = vectors(n * n);
   for (int64_t first = 0; first < count; first += CELL_LANES) {
@@ -40,7 +40,7 @@ void minimise_energy(int64_t count, int64_t stride, const double *matrices, int6
       for (int64_t i = 0; i < low; i++) {
         for (int64_t j = 0; j < linear; j++)
           extensions[(c * low + i) * linear + j] = -a[j * n + linear + i][lane];
-        for (int64_t j = 0; j < low; j++)
+        for (int64_t j = 0; j < low && with_energies; j++)
           energies[(c * low + i) * low + j] = a[(linear + i) * n + linear + j][lane];
       }
     }
@@ -76,10 +76,10 @@ INLINE void extend_cells(int dim, int width, int64_t count, const int32_t *facet
 /* moments += E low, or if `transposed`, low += E^T moments, summed over the cells. */
 void extend(int64_t dim, int64_t width, int64_t count, const int32_t *facets,
             const float *extensions, int64_t transposed, double *low, double *moments) {
-#define FOR_FACET(D, W)                                                     \
-  if (dim == D && width == W) {                                             \
+#define FOR_FACET(D, W)                                                             \
+  if (dim == D && width == W) {                                                     \
     if (transposed) extend_cells(D, W, count, facets, extensions, 1, low, moments); \
-    else extend_cells(D, W, count, facets, extensions, 0, low, moments);    \
+    else extend_cells(D, W, count, facets, extensions, 0, low, moments);            \
   }
   FOR_FACET(2, 1) FOR_FACET(2, 2) FOR_FACET(3, 2) FOR_FACET(3, 6)
 }

@@ -127,13 +127,12 @@ class Auxiliary(Correction):
     """The correction for symmetric cell matrices."""
 
     def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
-        average, moments = averages(space, options), LinearMoments(space, matrices)
-        super().__init__(space, LowOrder(space, average, moments))
         # In 3D the smoother limits the convergence, and a closer energy gains nothing.
-        least = moments.least_energies if space.cells.dim == 2 else None
-        del moments.least_energies
+        moments = LinearMoments(space, matrices, with_energies=space.cells.dim == 2)
+        average = averages(space, options)
+        super().__init__(space, LowOrder(space, average, moments))
         self.set_up(
-            Energy.of_cells(space, matrices, average, least),
+            Energy.of_cells(space, matrices, average, moments.take_least_energies()),
             lambda matrix: _solver(space, matrix, options),
             options,
         )

@@ -87,7 +87,7 @@ class BlockMatrix:
         )
         run_starts, order = _group(local, layout.owned + 1)
         order = order[: run_starts[-2]]
-        ordered = blocks.take(order, axis=0).reshape(-1, *blocks.shape[2:])
+        ordered = np.ascontiguousarray(blocks[order]).reshape(-1, *blocks.shape[2:])
         return cls(*layouts, run_starts[:-1] * columns.shape[1], columns[order].ravel(), ordered)
 
     @classmethod
@@ -107,8 +107,10 @@ class BlockMatrix:
     def project(self, basis: "BlockMatrix") -> "BlockMatrix":
         """basis^T self basis, whose columns are sorted and distinct. Collective."""
         layouts = basis.column_layout, basis.row_layout
-        transposed = basis.columns, basis.rows[:, None], basis.blocks.swapaxes(1, 2)[:, None]
-        return BlockMatrix.from_blocks(layouts, *transposed) @ (self @ basis)
+        runs = basis.columns, basis.rows[:, None], basis.blocks.swapaxes(1, 2)[:, None]
+        transposed = BlockMatrix.from_blocks(layouts, *runs)
+        del runs
+        return transposed @ (self @ basis)
 
     def __matmul__(self, other: "BlockMatrix") -> "BlockMatrix":
         """The product, whose columns are sorted and distinct. Collective."""

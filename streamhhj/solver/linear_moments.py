@@ -12,11 +12,16 @@ moments would overstate its energy several times.
 
 import numpy as np
 
-from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.native import kernels
 from streamhhj.solver.stretched import thin_cells
+
+
+def low_unknowns(basis: Basis) -> Indices:
+    """The places of a cell's low unknowns among all of its own, side by side: (sides * dim,)."""
+    return np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]]).ravel()
 
 
 class LinearMoments:
@@ -26,14 +31,12 @@ class LinearMoments:
 
     Attributes:
         places: Those of the linear moments in a facet's block.
-        least_energies: (cells, low, low): the Schur complements A_ll - A_lh A_hh^-1 A_hl. They
-            serve the set-up alone, which may delete them.
     """
 
-    def __init__(self, space: StreamSpace, matrices: CellMatrices) -> None:
+    def __init__(self, space: StreamSpace, matrices: CellMatrices, with_energies: bool) -> None:
         cells, basis, dim = space.cells, space.basis, space.cells.dim
         self._cells = cells
-        low = np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]]).ravel()
+        low = low_unknowns(basis)
         tangential = basis.tangential[:, :, 1:dim].reshape(basis.sides, -1)
         linear = np.hstack([basis.normal[:, 1:dim], tangential])  # (sides, moments)
         self.places = linear[0] - basis.bubbles
@@ -43,7 +46,7 @@ class LinearMoments:
         unknowns = np.append(linear, low)
         places = np.maximum(packed_places, packed_places.T)[np.ix_(unknowns, unknowns)]
         self._extensions = np.empty((cells.count, low.size, linear.size), dtype=np.float32)
-        self.least_energies = np.empty((cells.count, low.size, low.size))
+        energies = np.empty((cells.count if with_energies else 0, low.size, low.size))
         stiffness = np.empty((cells.count, *linear.shape))
         kernels().minimise_energy(
             cells.count,
@@ -54,13 +57,20 @@ class LinearMoments:
             places,
             self._extensions,
             stiffness,
-            self.least_energies,
+            int(with_energies),
+            energies,
         )
+        self._energies = energies if with_energies else None
 
         totals = cells.facet_halo.accumulate(cells.facets, stiffness)
         weights = stiffness * (space.free_blocks[:, self.places] / totals)[cells.facets]
         self._extensions *= weights.reshape(cells.count, 1, linear.size).astype(np.float32)
         self._extensions[thin_cells(cells)] = 0
+
+    def take_least_energies(self) -> Array | None:
+        """Give up the Schur complements A_ll - A_lh A_hh^-1 A_hl, if any: (cells, low, low)."""
+        energies, self._energies = self._energies, None
+        return energies
 
     def add(self, low: Array, blocks: Array) -> None:
         """Add E `low` to the owned facets' blocks. The ghosts' rows of `low` must be up to date."""

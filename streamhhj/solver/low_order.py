@@ -8,12 +8,13 @@ linear moments follow from them (`linear_moments`), and all higher ones are zero
 import numpy as np
 from scipy import sparse as sp
 
-from streamhhj.discretisation.basis import Array, Basis, Indices
+from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.solver.block_matrix import BlockMatrix, Layout
 from streamhhj.solver.facet_poisson import FacetPoisson
 from streamhhj.solver.linear_moments import LinearMoments
+from streamhhj.solver.linear_moments import low_unknowns as low_unknowns
 from streamhhj.solver.options import Options
 from streamhhj.solver.stretched import thin_cells
 
@@ -59,11 +60,6 @@ class LowOrder:
             blocks[:, place] += low[: facets.owned, column]
         if self._moments is not None:
             self._moments.add(low, blocks)
-
-
-def low_unknowns(basis: Basis) -> Indices:
-    """The places of a cell's low unknowns among all of its own, side by side: (sides * dim,)."""
-    return np.column_stack([basis.normal[:, 0], basis.tangential[:, :, 0]]).ravel()
 
 
 class Energy:
@@ -117,6 +113,7 @@ class Energy:
         """
         share = (self._average @ fluxes).tobsr((self._matrix.blocks.shape[1], width))
         basis = BlockMatrix.from_scipy((self._layout, layout), self._facets.numbers, numbers, share)
+        del share
         return self._matrix.project(basis)
 
 

@@ -18,4 +18,5 @@ dependencies:
   - rich>=13.7
   - scipy>=1.15
   - threadpoolctl>=3.5
+  - tifffile>=2024.8.30
   - pip

@@ -25,6 +25,7 @@ STORED = [
     (DEMO_FOLDER / "bearing", "bearing", 3, {}),
     (DEMO_FOLDER / "branch", "branch", 2, {}),
     (DEMO_FOLDER / "ring", "ring", 2, {}),
+    (DEMO_FOLDER / "array", "cylinder_array", 2, {}),
     (DEMO_FOLDER / "vortex-street", "cylinder", 3, {"h": 0.07, "h_near": 0.027, "growth": 0.25}),
     (TEST_FOLDER / "cavity", "cavity", 1, {"h": 0.13, "h_near": 0.01, "growth": 0.7}),
     (TEST_FOLDER / "cylinder", "cylinder", 3, {"h": 0.12, "h_near": 0.028, "growth": 0.5}),

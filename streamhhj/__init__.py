@@ -16,8 +16,10 @@ __all__ = [
     "Flow",
     "FlowRate",
     "Formula",
+    "Image",
     "InputError",
     "NavierStokes",
+    "Permeability",
     "Pressure",
     "Region",
     "Slip",
@@ -28,6 +30,7 @@ __all__ = [
     "Velocity",
     "Wall",
     "box",
+    "permeability",
     "precondition",
     "read_mesh",
 ]
@@ -35,6 +38,7 @@ __all__ = [
 _HOMES = {
     "errors": ("ConvergenceError", "InputError"),
     "mesh": ("Domain", "box", "read_mesh"),
+    "mesh.image": ("Image",),
     "problem.conditions": (
         "FlowRate",
         "Pressure",
@@ -50,6 +54,7 @@ _HOMES = {
     "equations.evolution": ("Evolution",),
     "equations.problems": ("NavierStokes", "Stokes"),
     "flow": ("Flow",),
+    "porous": ("Permeability", "permeability"),
     "blocks": ("precondition",),
 }
 

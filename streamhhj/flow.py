@@ -42,6 +42,8 @@ class Flow:
 
     Attributes:
         time: None for a steady flow.
+        rounds: After `adapt`, the `cells`, `unknowns` and `error_estimate` of each; else empty.
+        stopped_by: After `adapt`: "tolerance", "max_cells", "memory" or "round-off".
         fields: For the package's own use: the polynomials on each cell.
     """
 
@@ -53,6 +55,8 @@ class Flow:
         self.fields = CellFields(model, state)
         self._dynamics = self.fields if dynamics is None else CellFields(model, dynamics)
         self._cells = model.cells
+        self.rounds: list[dict[str, Any]] = []
+        self.stopped_by: str | None = None
         self._integrals: dict[str, forces.Integrals] = {}
 
     @property
@@ -140,6 +144,19 @@ class Flow:
         """For the package's own use: what the two above come from."""
         with self._model.stopwatch.stage("pressure"):
             return Estimate(self._dynamics)
+
+    @functools.cached_property
+    def mean_velocity(self) -> Array:
+        """The mean of u over the fluid; of a periodic mesh or an image, over the solid too."""
+        fluid = measure_region(self.fields, self._dynamics, np.arange(self._cells.count))
+        enclosure = self.domain.enclosure
+        share = 1.0 if enclosure is None else fluid["volume"] / enclosure.volume
+        return share * np.array(fluid["mean_velocity"])
+
+    @property
+    def driving_force(self) -> Array | None:
+        """On a periodic mesh, the mean force on the fluid: the given one and any that was found."""
+        return self._state.driving_force
 
     def area(self, boundary: str | int) -> float:
         return self._over(boundary).area
@@ -271,6 +288,8 @@ class Flow:
                 "stress": self.stress_form,
                 "flux_correction": self._state.boundary.correction,
                 **({} if self.time is None else {"time": self.time}),
+                **self._periodic_summary(),
+                **({"adapt": self.rounds, "stopped_by": self.stopped_by} if self.rounds else {}),
                 **self.measurements(probes, sections),
             }
             if errors := self.errors(exact_velocity, exact_pressure):
@@ -301,6 +320,12 @@ class Flow:
         from streamhhj.output.notebook import to_pyvista
 
         return to_pyvista(self, exact)
+
+    def _periodic_summary(self) -> dict[str, Any]:
+        if not len(self.domain.translations):
+            return {}
+        force = None if self.driving_force is None else self.driving_force.tolist()
+        return {"mean_velocity": self.mean_velocity.tolist(), "driving_force": force}
 
     @functools.cached_property
     def _shear(self) -> WallShear:

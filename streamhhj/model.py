@@ -182,6 +182,7 @@ class State:
     load: Array  # (cells, load size): the force, less any term that is not in the operator
     boundary: BoundaryValues
     report: Report
+    driving_force: Array | None = None  # on a periodic mesh, the mean of the force
 
 
 @dataclass(frozen=True)

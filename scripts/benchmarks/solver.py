@@ -66,7 +66,8 @@ def stretched(args, degree):
     for mesh, run in zip(meshes, runs, strict=True):
         time, memory = cost(run)
         print(
-            f"{mesh}, k = {degree}: {run['cells']} cells, {run['name']}, {run['iterations']} steps; "
+            f"{mesh}, k = {degree}: {run['cells']} cells, {run['name']}, "
+            f"{run['iterations']} steps; "
             f"{time:.0f} us ({time / plain_time:.2f} times the box's) and {memory:.1f} kB "
             f"({memory / plain_memory:.2f} times) a cell",
             flush=True,

@@ -13,6 +13,7 @@ from streamhhj.case.model import (
     BoundaryTable,
     Box,
     Case,
+    ImageSource,
     MeshSource,
     Method,
     RegionTable,
@@ -21,6 +22,7 @@ from streamhhj.case.model import (
 )
 from streamhhj.equations.problems import NavierStokes, Stokes
 from streamhhj.mesh import Domain, box, read_mesh, refinement
+from streamhhj.mesh.image import Image
 from streamhhj.parallel import together
 from streamhhj.problem.conditions import (
     FlowRate,
@@ -51,11 +53,14 @@ _CONDITIONS: dict[str, Any] = {
 
 def build_domain(source: MeshSource, comm: MPI.Comm, method: Method | None = None) -> Domain:
     """The mesh. It is refused before it is refined, if `method` could not solve on it."""
-    origin, scale = source.origin, source.scale
+    origin = source.origin
+    options: dict[str, Any] = {"scale": source.scale, "periodic": source.periodic, "comm": comm}
     if isinstance(origin, Box):
-        coarse = box(origin.size, origin.cells, perturb=origin.perturb, scale=scale, comm=comm)
+        coarse = box(origin.size, origin.cells, perturb=origin.perturb, **options)
+    elif isinstance(origin, ImageSource):
+        coarse = build_image(origin, source.scale, comm).domain(source.periodic)
     else:
-        coarse = read_mesh(origin, tags_file=source.tags_file, scale=scale, comm=comm)
+        coarse = read_mesh(origin, tags_file=source.tags_file, **options)
     if method is not None and source.refine:
         topology = coarse.mesh.topology
         dim, cells = topology.dim, topology.index_map(topology.dim).size_global
@@ -63,6 +68,18 @@ def build_domain(source: MeshSource, comm: MPI.Comm, method: Method | None = Non
         size = dim, method.degree, cells * 2 ** (dim * source.refine)
         capacity.check(comm, capacity.choose(method.solver, *size, repeated=False), *size)
     return refinement.refined(coarse, source.refine)
+
+
+def build_image(source: ImageSource, scale: float, comm: MPI.Comm) -> Image:
+    """The image, with its spacing times `scale`."""
+    return Image(
+        source.file,
+        spacing=[scale * size for size in source.spacing],
+        fluid=source.fluid,
+        shape=source.shape,
+        dtype=source.dtype,
+        comm=comm,
+    )
 
 
 def build_problem(case: Case, domain: Domain) -> Stokes | NavierStokes:
@@ -82,15 +99,28 @@ def build_problem(case: Case, domain: Domain) -> Stokes | NavierStokes:
         force=data(fluid.force),
         drag=fluid.drag,
         degree=method.degree,
-        solver=Solver(method.solver, method.tolerance, dict(method.petsc)),
-        boundaries={name: _condition(b, domain) for name, b in case.boundaries.items()} or None,
-        regions={name: _region(region, domain) for name, region in case.regions.items()},
+        solver=solver(method),
+        boundaries=conditions(case, domain) or None,
+        regions=regions(case, domain),
+        mean_velocity=data(fluid.mean_velocity),
     )
     domain = problem.domain
     problem.check_probes(case.probes)
     stations.check(domain, method.degree, keywords(case.sections), keywords(case.lines))
     _try_exact_solution(case, domain)
     return problem
+
+
+def solver(method: Method) -> Solver:
+    return Solver(method.solver, method.tolerance, dict(method.petsc))
+
+
+def conditions(case: Case, domain: Domain) -> dict[str, Any]:
+    return {name: _condition(boundary, domain) for name, boundary in case.boundaries.items()}
+
+
+def regions(case: Case, domain: Domain) -> dict[str, Region]:
+    return {name: _region(region, domain) for name, region in case.regions.items()}
 
 
 def data(value: Vector[Any] | Scalar | None) -> Any:

@@ -27,11 +27,21 @@ class Box:
 
 
 @dataclass(frozen=True)
+class ImageSource:
+    file: Path
+    spacing: tuple[float, ...]
+    fluid: tuple[float | str, ...] | None
+    shape: tuple[int, ...] | None
+    dtype: str | None
+
+
+@dataclass(frozen=True)
 class MeshSource:
-    origin: Path | Box
+    origin: Path | Box | ImageSource
     tags_file: Path | None
     scale: float
     refine: int
+    periodic: bool | tuple[str, ...] | tuple[tuple[float, ...], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,7 @@ class Fluid:
     inertia: bool
     force: Vector[Scalar] | None
     drag: Scalar | None
+    mean_velocity: Vector[Scalar] | None = None
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,12 @@ class Time:
 
 
 @dataclass(frozen=True)
+class Adapt:
+    tolerance: float
+    max_cells: int
+
+
+@dataclass(frozen=True)
 class Case:
     mesh: MeshSource
     fluid: Fluid
@@ -115,6 +132,7 @@ class Case:
     time: Time | None
     vectors: tuple[Vector[Any], ...]  # every one in the file
     formulas: tuple[Formula, ...]  # every one in the file
+    adapt: Adapt | None = None
 
     def check_dimension(self, dim: int) -> None:
         for vector in self.vectors:

@@ -1,8 +1,6 @@
 """The keys of a case file: their types, defaults and limits."""
 
-import os
 import re
-import unicodedata
 from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -10,14 +8,16 @@ from typing import Any
 
 from mpi4py import MPI
 
+from streamhhj.case.keys import KEYS
+from streamhhj.case.mesh_table import mesh_source
 from streamhhj.case.model import (
+    Adapt,
     BoundaryTable,
     Box,
     Case,
     Exact,
     Fluid,
     LineTable,
-    MeshSource,
     Method,
     RegionTable,
     Scalar,
@@ -27,8 +27,8 @@ from streamhhj.case.model import (
 from streamhhj.case.overrides import apply_override
 from streamhhj.case.table import Entry, Scope, Table, keyword, suggestion
 from streamhhj.case.text import parse_toml
+from streamhhj.equations.adaptation import LEAST_TOLERANCE, MAX_CELLS
 from streamhhj.errors import InputError
-from streamhhj.output.names import printable
 from streamhhj.parallel import on_root, together
 from streamhhj.problem.formula import check_parameter_name
 from streamhhj.problem.formula_parser import NAME
@@ -42,20 +42,6 @@ FORMAT = 1
 MAX_BYTES = 4 * 2**20
 DEFAULT_FRAMES = 50
 
-_TABLES = ("mesh", "fluid", "parameters", "method", "boundaries", "probes", "sections", "lines")
-KEYS = {
-    "": ("format", *_TABLES, "regions", "exact", "time"),
-    "mesh": ("file", "box", "tags_file", "scale", "refine"),
-    "mesh.box": ("size", "cells", "perturb"),
-    "fluid": ("viscosity", "force", "density", "inertia", "drag", "stress"),
-    "method": ("degree", "solver", "tolerance", "petsc"),
-    "boundaries.NAME": ("type", "value", "tags", "where", "rest", "torque_about"),
-    "regions.NAME": ("tags", "where", "viscosity", "drag", "force", "solid"),
-    "sections.NAME": ("tags", "point", "normal"),
-    "lines.NAME": ("from", "to", "points"),
-    "exact": ("velocity", "pressure"),
-    "time": ("step", "end", "initial", "write_every", "checkpoint_every"),
-}
 _BOUNDARY_TYPES = (
     "wall",
     "slip",
@@ -67,14 +53,24 @@ _BOUNDARY_TYPES = (
 )
 
 
-def read_case(path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
-    """Read the file on rank 0 and check it on every rank. Collective."""
+def read_case(
+    path: Path,
+    overrides: Sequence[str] = (),
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    viscosity: float | None = None,
+) -> Case:
+    """Read the file on rank 0 and check it on every rank. Collective.
+
+    With a default `viscosity`, the file need not give one.
+    """
     data = on_root(comm, lambda: _read_bytes(path))
     with together(comm):
-        return parse_case(data, path, overrides)
+        return parse_case(data, path, overrides, viscosity)
 
 
-def parse_case(data: bytes, path: Path, overrides: Sequence[str] = ()) -> Case:
+def parse_case(
+    data: bytes, path: Path, overrides: Sequence[str] = (), viscosity: float | None = None
+) -> Case:
     """The case in the bytes of the file at `path`, after the overrides KEY=VALUE."""
     document = parse_toml(data, str(path))
     given = {name for k, v in document.items() if keyword(k) == "parameters" for name in _keys(v)}
@@ -87,12 +83,12 @@ def parse_case(data: bytes, path: Path, overrides: Sequence[str] = ()) -> Case:
     _read_parameters(top.get("parameters", {}))
     exact = Table(top.get("exact", {}), "exact", KEYS)
     folders = {
-        key: [path.parent, *[Path()] * (("mesh", keyword(key)) in overridden)]
-        for key in ("file", "tags_file")
+        key: [path.parent, *[Path()] * any(k[:2] == ("mesh", keyword(key)) for k in overridden)]
+        for key in ("file", "tags_file", "image")
     }
     case = Case(
-        mesh=_mesh(Table(top["mesh"], "mesh", KEYS), folders),
-        fluid=_fluid(Table(top.get("fluid", {}), "fluid", KEYS)),
+        mesh=mesh_source(Table(top["mesh"], "mesh", KEYS), folders),
+        fluid=_fluid(Table(top.get("fluid", {}), "fluid", KEYS), viscosity),
         method=_method(Table(top.get("method", {}), "method", KEYS)),
         boundaries={name: _boundary(entry) for name, entry in top.get("boundaries", {}).named()},
         regions={name: _region(entry) for name, entry in top.get("regions", {}).named()},
@@ -106,7 +102,13 @@ def parse_case(data: bytes, path: Path, overrides: Sequence[str] = ()) -> Case:
         time=_time(Table(top["time"], "time", KEYS)) if "time" in top else None,
         vectors=tuple(scope.vectors),
         formulas=tuple(scope.formulas),
+        adapt=_adapt(Table(top["adapt"], "adapt", KEYS)) if "adapt" in top else None,
     )
+    if case.adapt is not None and case.time is not None:
+        raise InputError(
+            "[adapt] is for steady flows, but this case has a [time] table. Adapt the mesh in a "
+            "steady run, and give its adapted.msh as mesh.file here."
+        )
     if isinstance(case.mesh.origin, Box):
         case.check_dimension(len(case.mesh.origin.size))
     _check_parameters_are_used(case, overridden, given)
@@ -176,54 +178,6 @@ def _check_parameters_are_used(
             log.warning(message)
 
 
-def _mesh(table: Table, folders: dict[str, list[Path]]) -> MeshSource:
-    if ("file" in table) == ("box" in table):
-        raise InputError(
-            'Give exactly one of mesh.file and mesh.box: file = "channel.msh", '
-            "or box = { size = [1, 1], cells = [32, 32] }."
-        )
-    if "box" in table and "tags_file" in table:
-        raise InputError("mesh.tags_file goes with mesh.file. A box names its own sides.")
-    paths = {key: _path(table[key], folders[key]) for key in folders if key in table}
-    return MeshSource(
-        origin=paths.get("file") or _box(Table(table["box"], "mesh.box", KEYS)),
-        tags_file=paths.get("tags_file"),
-        scale=table.get("scale", 1).positive(),
-        refine=table.get("refine", 0).whole(0),
-    )
-
-
-def _path(entry: Entry, folders: list[Path]) -> Path:
-    """The file that is meant, whichever system the path was typed on."""
-    text = entry.text()
-    forward = text.replace("\\", "/")
-    spellings = [text, forward, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]
-    for folder in folders:
-        for spelling in spellings:
-            if os.path.exists(path := folder / os.path.expanduser(spelling)):
-                return path
-    path = folders[0] / forward
-    try:
-        guess = suggestion(path.name, os.listdir(path.parent))
-    except (OSError, ValueError):
-        guess = ""
-    raise InputError(
-        f"{entry.key}: the file {printable(str(path))} does not exist. {guess}"
-        "A relative path starts at the case file's folder."
-    )
-
-
-def _box(table: Table) -> Box:
-    cells = tuple(entry.whole(1) for entry in table["cells"].components())
-    size = tuple(entry.positive() for entry in table.get("size", [1] * len(cells)).components())
-    if len(size) != len(cells):
-        raise InputError(
-            f"mesh.box.size has {len(size)} components and mesh.box.cells has {len(cells)}. "
-            "Give both 2, or both 3."
-        )
-    return Box(size, cells, table.get("perturb", 0).number())
-
-
 def _drag(table: Table) -> Scalar | None:
     drag = table["drag"].scalar("xyz") if "drag" in table else None
     if isinstance(drag, float) and drag < 0:
@@ -231,14 +185,16 @@ def _drag(table: Table) -> Scalar | None:
     return drag
 
 
-def _fluid(table: Table) -> Fluid:
+def _fluid(table: Table, default: float | None) -> Fluid:
+    viscosity = table["viscosity"] if default is None else table.get("viscosity", default)
     return Fluid(
-        viscosity=table["viscosity"].viscosity(),
+        viscosity=viscosity.viscosity(),
         stress=table.get("stress", "auto").choice(STRESSES),
         density=table.get("density", 1).positive(),
         inertia=table.get("inertia", False).flag(),
         force=table["force"].vector() if "force" in table else None,
         drag=_drag(table) or None,
+        mean_velocity=table["mean_velocity"].vector("t") if "mean_velocity" in table else None,
     )
 
 
@@ -338,6 +294,13 @@ def _tags(entry: Entry) -> tuple[int | str, ...]:
         item.text() if isinstance(item.value, str) else item.whole(-(2**31), 2**31 - 1)
         for item in entry.items()
     )
+
+
+def _adapt(table: Table) -> Adapt:
+    tolerance = table["tolerance"]
+    if not LEAST_TOLERANCE <= tolerance.number() < 1:
+        tolerance.refuse(f"between {LEAST_TOLERANCE:g} and 1")
+    return Adapt(tolerance.number(), table.get("max_cells", MAX_CELLS).whole(1))
 
 
 def _time(table: Table) -> Time:

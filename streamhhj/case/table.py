@@ -128,8 +128,9 @@ class Entry:
             self.refuse("a list of 2 or 3 components, one for each direction")
         return self.items()
 
-    def vector(self) -> Vector[Scalar]:
-        return self._recorded(Vector(self.key, tuple(c.scalar() for c in self.components())))
+    def vector(self, variables: Sequence[str] = "xyzt") -> Vector[Scalar]:
+        components = tuple(c.scalar(variables) for c in self.components())
+        return self._recorded(Vector(self.key, components))
 
     def point(self) -> Vector[float]:
         return self._recorded(Vector(self.key, tuple(c.number() for c in self.components())))

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -75,6 +76,7 @@ def _parser() -> _Parser:
     solve.add_argument("case", type=Path, metavar="CASE.toml")
     _add_run_options(solve, "results/ beside the case file")
 
+    _add_permeability_options(command("permeability", "the permeability tensor of a sample"))
     _add_convergence_options(command("convergence", "errors and rates for the paper's example"))
 
     inspect = command("inspect", "describe a mesh and its boundary tags")
@@ -108,6 +110,42 @@ def _add_run_options(parser: argparse.ArgumentParser, folder: str) -> None:
         metavar="FILE",
         help="go on in time from a checkpoint (default: DIR/checkpoint.bin)",
     )
+
+
+def _add_permeability_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="a mesh, an image, or a case file (.toml)")
+    add("-o", "--output", type=Path, metavar="DIR", help="for the results (default: results/)")
+    positive = _number(float, lambda value: 0 < value < math.inf, "a positive number")
+    add("--spacing", nargs="+", type=positive, metavar="H", help="a voxel's size, or along x y z")
+    add("--fluid", nargs="+", metavar="VALUE", help="the pores' values, or a range such as 0:120")
+    add(
+        "--shape",
+        nargs="+",
+        action=_Shape,
+        metavar="N",
+        help="of raw bytes: the voxels along z, y and x, of which x changes fastest",
+    )
+    add("--dtype", metavar="TYPE", help="of raw bytes, as NumPy names it (default: uint8)")
+    add("--degree", type=int, metavar="K", help="of the stream function (default: 3)")
+    count = _number(int, lambda n: n >= 0, "a whole number, 0 or more")
+    add("--refine", type=count, metavar="N", help="halve every edge N times")
+    add("--solver", type=str.lower, choices=("auto", "direct", "iterative"), help="(default: auto)")
+    add(
+        "--sealed",
+        action="store_true",
+        help="pressures on two opposite sides and walls on the others, in place of periodic sides",
+    )
+
+
+class _Shape(argparse.Action):
+    """Takes 64 64 32, 64,64,32 or 64x64x32."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        words = re.split(r"[\s,x]+", " ".join(values).strip(" ,()[]"))
+        if not all(re.fullmatch(r"[0-9]{1,9}", word) for word in words):
+            parser.error(f"--shape must be whole numbers, not {' '.join(values)!r}")
+        namespace.shape = [int(word) for word in words]
 
 
 def _add_convergence_options(parser: argparse.ArgumentParser) -> None:

@@ -20,7 +20,17 @@ from streamhhj.errors import ConvergenceError, InputError
 from streamhhj.launcher import check_launch
 from streamhhj.parallel import on_root, together
 
-PACKAGES = ("numpy", "scipy", "matplotlib", "meshio", "h5py", "lz4", "rich", "threadpoolctl")
+PACKAGES = (
+    "numpy",
+    "scipy",
+    "matplotlib",
+    "meshio",
+    "h5py",
+    "lz4",
+    "rich",
+    "threadpoolctl",
+    "tifffile",
+)
 POISEUILLE_TOLERANCE = 1e-6
 
 

@@ -25,6 +25,8 @@ def report(summary: Mapping[str, Any], directory: Path, files: Sequence[str], in
         "velocity": f"L2 norm {summary['velocity_l2']:.6g}, divergence {summary['divergence']:.1e}"
         f", dissipation {summary['viscous_dissipation']:.6g}",
         "accuracy": _accuracy(summary["error_estimate"], summary["error_estimate_off_jumps"]),
+        "adapt": _stop(summary),
+        "periodic": _periodic(summary),
         "Reynolds": _reynolds(summary["reynolds"], inertia),
         "errors": ", ".join(
             f"{name} {_figure(error)}" for name, error in (summary.get("errors") or {}).items()
@@ -36,6 +38,7 @@ def report(summary: Mapping[str, Any], directory: Path, files: Sequence[str], in
     others = [name for name in files if name not in for_paraview]
     parts = [
         "\n".join(f"{name:<10}{text}" for name, text in facts.items() if text),
+        _rounds(summary.get("adapt", [])),
         _table("boundary", summary.get("boundaries"), ("flux", "mean_pressure", "force", "torque")),
         _table("wall", _walls(summary), ("area", "mean_shear", "max_shear")),
         _table("region", summary.get("regions"), ("volume", "mean_velocity", "mean_pressure")),
@@ -45,6 +48,31 @@ def report(summary: Mapping[str, Any], directory: Path, files: Sequence[str], in
         f"For ParaView: {', '.join(for_paraview)}.",
     ]
     return "\n" + "\n\n".join(filter(None, parts))
+
+
+def _stop(summary: Mapping[str, Any]) -> str:
+    if "adapt" not in summary:
+        return ""
+    reason = summary["stopped_by"]
+    how = "met the tolerance" if reason == "tolerance" else f"stopped at {reason}"
+    return f"{how} after {_count(len(summary['adapt']), 'round')}"
+
+
+def _rounds(rounds: Sequence[Mapping[str, Any]]) -> str:
+    rows = [
+        [
+            str(number),
+            *(f"{each[key]:,}" for key in ("cells", "unknowns", "iterations")),
+            f"{each['error_estimate_off_jumps']:.2e}",
+        ]
+        for number, each in enumerate(rounds, start=1)
+    ]
+    return table([["round", "cells", "unknowns", "iterations", "estimate"], *rows]) if rows else ""
+
+
+def _periodic(summary: Mapping[str, Any]) -> str:
+    keys = [key for key in ("mean_velocity", "driving_force") if summary.get(key) is not None]
+    return ", ".join(f"{key.replace('_', ' ')} {_figure(summary[key])}" for key in keys)
 
 
 def _reynolds(reynolds: Mapping[str, float], inertia: bool) -> str:

@@ -12,6 +12,7 @@ from streamhhj.case.build import build_domain, build_problem, data, keywords
 from streamhhj.cli import stepping
 from streamhhj.cli.report import report
 from streamhhj.output import check_writable, write_results
+from streamhhj.output.folder import ADAPTED_MESH, ROUNDS_PICTURE
 from streamhhj.output.lock import locked
 from streamhhj.output.names import line_stems
 from streamhhj.progress import log, peak_memory_mb
@@ -28,7 +29,8 @@ def solve(path: Path, directory: Path, arguments: Namespace, comm: MPI.Comm) -> 
     case = read_case(path, arguments.set, comm)
     stems = line_stems(case.lines).values()
     with locked(comm, directory):
-        check_writable(comm, directory, [stem + end for stem in stems for end in (".csv", ".png")])
+        names = [stem + end for stem in stems for end in (".csv", ".png")]
+        check_writable(comm, directory, names + [ADAPTED_MESH, ROUNDS_PICTURE] * bool(case.adapt))
         restart = stepping.find_checkpoint(case, directory, arguments.restart, comm)
         _solve(case, directory, restart, start, comm)
 
@@ -41,9 +43,12 @@ def _solve(case: Case, directory: Path, restart: Path | None, start: float, comm
     problem = build_problem(case, domain)
     problem.stopwatch.seconds["mesh"] += mesh_seconds
 
-    flow = (
-        stepping.evolve(problem, case, directory, restart, comm) if case.time else problem.solve()
-    )
+    if case.time is not None:
+        flow = stepping.evolve(problem, case, directory, restart, comm)
+    elif case.adapt is not None:
+        flow = problem.adapt(case.adapt.tolerance, case.adapt.max_cells)
+    else:
+        flow = problem.solve()
     if flow is None:  # stopped by SIGTERM
         return
 

@@ -17,6 +17,7 @@ DEMOS: Mapping[str, str] = {
     "branch": "3D: a given flow rate dividing in a branching pipe",
     "ring": "3D: flow through and round a ring in a duct",
     "cavity-1000": "2D, steady with inertia: the cavity at Reynolds number 1000",
+    "array": "2D, periodic: flow with inertia through an array of cylinders, at a given mean speed",
     "vortex-street": "2D, in time: vortices shed by a cylinder at Reynolds number 100",
 }
 DEFAULT = "porous"

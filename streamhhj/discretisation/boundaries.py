@@ -52,8 +52,9 @@ class Selector:
         self.domain, self.cells = domain, cells
         self.slots = np.flatnonzero(cells.sharing[cells.facets.ravel()] == 1)
         self.facets = cells.facets.ravel()[self.slots]
-        self._row_of_facet = np.full(cells.facet_halo.size, -1, dtype=np.int32)
-        self._row_of_facet[self.facets] = np.arange(len(self.slots))
+        # The mesh's groups have DOLFINx's numbers.
+        self._row_of_facet = np.full(cells.unglued.facet_halo.size, -1, dtype=np.int32)
+        self._row_of_facet[cells.unglued.facets.ravel()[self.slots]] = np.arange(len(self.slots))
         self._warned: set[str] = set()
 
     def boundaries(
@@ -65,7 +66,10 @@ class Selector:
         """
         solids = [name for name in solids if name in self.domain.names]
         if solids and not conditions:
+            on_solids = self.tagged("solids", [self.domain.names[name][-1] for name in solids])
             conditions = {"rest" if "walls" in solids else "walls": Wall(rest=True)}
+            if self._count(on_solids) == self._count(self.slots):
+                conditions = {name: Wall() for name in solids}
         entries = _one_entry_each(conditions)
         if not entries:
             return []
@@ -110,21 +114,27 @@ class Selector:
         rows: list[Indices] = [np.zeros(0, dtype=np.int32)]
         for given in [tags] if isinstance(tags, str | Integral) else tags:
             for tag in self._numbers(name, given):
-                facets = self.domain.groups[tag]
-                owned = facets[facets < self.cells.facet_halo.owned]
-                if count := self._count(owned[self.cells.sharing[owned] != 1]):
+                facets, native = self.domain.groups[tag], self.cells.unglued
+                owned = facets[facets < native.facet_halo.owned]
+                if count := self._count(owned[native.sharing[owned] != 1]):
                     raise InputError(
                         f"Boundary '{name}' takes tag {self._list([tag])}, which has {count} "
                         "facets in the interior. Only a wall may lie there, and it must be given "
                         "when the problem is made: choose another tag, or select with `where`."
                     )
                 rows.append(self._rows_of(tag))
+                if self._count(owned) and not self._count(rows[-1]):
+                    raise InputError(
+                        f"Boundary '{name}' takes tag {self._list([tag])}, which lies on a "
+                        "periodic side. That is no boundary: give it no condition, and measure "
+                        "the flow through it as a section."
+                    )
         return np.unique(np.concatenate(rows))
 
     @functools.cached_property
     def _vertices(self) -> BoundaryVertices:
         """What selects by position."""
-        return BoundaryVertices(self.cells, self.slots)
+        return BoundaryVertices(self.cells.unglued, self.slots)
 
     def _choose(self, key: Any, condition: BoundaryCondition) -> Indices:
         """The rows that a condition's tags or `where` select. There must be some."""
@@ -233,7 +243,7 @@ class Selector:
 
     def _describe(self, rows: Indices) -> str:
         """Words such as "4 facets (x 0 to 0, y 0 to 1)" for all ranks' rows."""
-        corners = self.cells.points[self.cells.facet_vertices[self.facets[rows]]]
+        corners = self.cells.facet_corners(self.facets[rows])
         return f"{self._count(rows)} facets ({describe_box(self.cells.comm, corners)})"
 
 

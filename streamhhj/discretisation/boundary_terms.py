@@ -26,7 +26,7 @@ class BoundaryTerm:
         if integral.subdomain_id() != "everywhere":
             tags = integral.subdomain_data()
             tagged = tags.indices[np.isin(tags.values, integral.subdomain_id())]
-            slots = slots[np.isin(cells.facets.ravel()[slots], tagged)]
+            slots = slots[np.isin(cells.unglued.facets.ravel()[slots], tagged)]
         self.surface = Surface(cells, basis, slots)
 
         arguments = ufl.Form([integral]).arguments()  # v, and then u if it is there

@@ -8,6 +8,7 @@ Values at points have the shape (components..., cells, points). What is constant
 has one point.
 """
 
+import copy
 import functools
 import itertools
 from collections.abc import Iterator
@@ -21,8 +22,11 @@ import numpy as np
 from mpi4py import MPI
 
 from streamhhj.discretisation.basis import SIMPLEX, Array, Indices, Simplex, legendre, quadrature
+from streamhhj.discretisation.gluing import glue, sorting_keys
 from streamhhj.discretisation.halo import Halo
 from streamhhj.errors import InputError
+from streamhhj.mesh import entities
+from streamhhj.mesh.partners import Partners
 from streamhhj.parallel import shared, together, total
 
 CHUNK_VALUES = 2**16
@@ -102,7 +106,7 @@ def sandwich(left: Array, middle: Array, right: Array) -> Array:
 class Cells:
     """The owned cells of a mesh, and the vertices, ridges and facets that they refer to.
 
-    Making it is collective.
+    Making it is collective. With `translations`, the sides that they pair are joined.
 
     Attributes:
         corners: (cells, dim + 1, dim): the sorted vertices' positions.
@@ -113,10 +117,12 @@ class Cells:
         sign: That of each cell's det J.
         outward: (cells, sides): 1 where a facet's flux counts out of the cell, and else -1.
         sharing: The number of cells at each facet.
+        unglued: The same cells with no sides joined, whose entities have DOLFINx's numbers.
+        points: Each vertex's position. One on joined sides has several, of which this is one.
         length: A power of two near the cells' mean size: the unit of the stored operators.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, translations: Array | None = None) -> None:
         _check_kind(mesh)
         self.mesh, self.comm = mesh, shared(mesh.comm)
         self.dim = dim = mesh.topology.dim
@@ -125,7 +131,14 @@ class Cells:
         self.global_count = mesh.topology.index_map(dim).size_global
 
         nodes = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0]]  # (cells, nodes, dim)
-        order = np.lexsort(nodes[:, : dim + 1].transpose(2, 0, 1)[::-1])
+        self.translations = np.zeros((0, dim)) if translations is None else translations
+        self._unglued: Cells | None = None
+        keys, partners = nodes[:, : dim + 1], None
+        if len(self.translations):
+            partners = Partners(mesh, self.translations)
+            vertex_keys = sorting_keys(mesh, self._halo(0), partners, self.translations)
+            keys = vertex_keys[entities.incidence(mesh, dim, 0)]
+        order = np.lexsort(keys.transpose(2, 0, 1)[::-1])
         corners = np.take_along_axis(nodes, order[:, :, None], axis=1)
         self.orders = np.array(list(itertools.permutations(range(dim + 1))))
         digits = (dim + 1) ** np.arange(dim, -1, -1)
@@ -149,15 +162,25 @@ class Cells:
         low = total(self.comm, self.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
         high = total(self.comm, self.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
         self.centre, self.diameter = (low + high) / 2, float(np.linalg.norm(high - low))
+        if partners is not None:
+            self._glue(partners)
+
+    @property
+    def unglued(self) -> "Cells":
+        return self._unglued or self
+
+    def _halo(self, dim: int) -> Halo:
+        """DOLFINx's entities of that dimension."""
+        self.mesh.topology.create_entities(dim)
+        numbering = self.mesh.topology.index_map(dim)
+        return Halo(self.comm, numbering.size_local, numbering.ghosts, numbering.owners)
 
     def _number_entities(self, order: Indices, frames: Indices, corners: Array) -> None:
         topology, dim, simplex = self.mesh.topology, self.dim, self.simplex
         halos, lists = {}, {}
         for rank in range(dim):
-            topology.create_entities(rank)
+            halos[rank] = self._halo(rank)
             topology.create_connectivity(dim, rank)
-            numbering = topology.index_map(rank)
-            halos[rank] = Halo(self.comm, numbering.size_local, numbering.ghosts, numbering.owners)
             width = len(simplex.ridges) if rank == dim - 2 else dim + 1
             lists[rank] = topology.connectivity(dim, rank).array.reshape(-1, width)
         native = simplex.ridges.tolist()
@@ -175,16 +198,55 @@ class Cells:
 
         self.points = np.zeros((self.vertex_halo.size, dim))
         self.points[vertices] = corners
-        self.facet_vertices = np.zeros((self.facet_halo.size, dim), dtype=np.int32)
+        self.facet_vertices: Indices = np.zeros((self.facet_halo.size, dim), dtype=np.int32)
         self.facet_vertices[facets] = vertices[:, simplex.facets]
-        self.facet_ridges = np.zeros((self.facet_halo.size, dim), dtype=np.int32)
+        self.facet_ridges: Indices = np.zeros((self.facet_halo.size, dim), dtype=np.int32)
         self.facet_ridges[facets] = ridges[:, simplex.facet_ridges]
-        self.ridge_vertices = np.zeros((self.ridge_halo.size, dim - 1), dtype=np.int32)
+        self.ridge_vertices: Indices = np.zeros((self.ridge_halo.size, dim - 1), dtype=np.int32)
         self.ridge_vertices[ridges] = vertices[:, simplex.ridges]
         self.sharing = self.facet_halo.accumulate(self.facets)  # the cells at each facet
         with together(self.comm):
             if not np.array_equal(self.points[vertices], corners):
-                raise InputError("The mesh is periodic, which is not supported. Use a plain mesh.")
+                raise InputError(
+                    "The mesh's own topology is periodic. Give a plain mesh, and join its sides "
+                    "with `Domain.periodic`."
+                )
+
+    def _glue(self, partners: Partners) -> None:
+        """Number the entities again, with those on joined sides once."""
+        self._unglued = native = copy.copy(self)
+        vertices = glue(native.vertex_halo, partners, native.facet_vertices[partners.facets])
+        ridges = glue(native.ridge_halo, partners, native.facet_ridges[partners.facets])
+        facets = glue(native.facet_halo, partners, partners.facets)
+        self._native_ridges, self._native_facets = ridges.native, facets.native
+        self.vertex_halo, self.vertices = vertices.halo, vertices.of_native[native.vertices]
+        self.ridge_halo, self.ridges = ridges.halo, ridges.of_native[native.ridges]
+        self.facet_halo, self.facets = facets.halo, facets.of_native[native.facets]
+        self.points = native.points[vertices.native]
+        self.facet_vertices = vertices.of_native[native.facet_vertices[facets.native]]
+        self.facet_ridges = ridges.of_native[native.facet_ridges[facets.native]]
+        self.ridge_vertices = vertices.of_native[native.ridge_vertices[ridges.native]]
+        self.sharing = self.facet_halo.accumulate(self.facets)
+
+        meets_itself = (np.diff(np.sort(self.vertices), axis=1) == 0).any(axis=1)
+        count, place = entities.first_place(self.comm, self.corners[meets_itself].mean(axis=1))
+        if count:
+            raise InputError(
+                f"{count} cell(s), one at {place}, reach across a whole period. A period needs two "
+                "cells or more: use a finer mesh, or refine = 1."
+            )
+
+    def facet_corners(self, facets: Indices) -> Array:
+        """The positions of some facets' vertices: (facets, dim, dim)."""
+        if self._unglued is not None:
+            return self._unglued.facet_corners(self._native_facets[facets])
+        return self.points[self.facet_vertices[facets]]
+
+    def ridge_ends(self) -> Array:
+        """The positions of all ridges' vertices: (ridges, dim - 1, dim)."""
+        if self._unglued is not None:
+            return self._unglued.ridge_ends()[self._native_ridges]
+        return self.points[self.ridge_vertices]
 
     def _find_curved(self, nodes: Array) -> None:
         """Mark the curved cells, and expand their maps in Legendre polynomials."""

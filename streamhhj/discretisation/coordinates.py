@@ -39,7 +39,7 @@ def rounding_bound(cells: Cells) -> Array:
     as the coordinates do not disprove it. That matters far from the origin, where six digits of
     a map coordinate would be metres.
     """
-    comm = cells.comm
+    comm, cells = cells.comm, cells.unglued
     facets = cells.facets[cells.sharing[cells.facets] == 1]
     points = cells.points[np.unique(cells.facet_vertices[facets])]  # (vertices, dim)
     low, high = bounding_box(comm, points)

@@ -57,7 +57,9 @@ class Cycles:
         numbers = cells.facet_halo.numbers
         by_number = np.argsort(numbers)
         entries = [_no_steps()]
-        arriving, cycle, flux = self._generators, np.arange(self.count), np.ones(self.count)
+        arriving = self._generators
+        cycle: Indices = np.arange(self.count)
+        flux: Array = np.ones(self.count)
         while len(arriving):
             here = np.isin(arriving, numbers)
             facets = by_number[np.searchsorted(numbers, arriving[here], sorter=by_number)]

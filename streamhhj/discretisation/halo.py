@@ -96,3 +96,27 @@ def send_rows(comm: MPI.Comm, destinations: Indices, *arrays: NDArray) -> list[N
     order = np.argsort(destinations, kind="stable")
     parts = np.split(order, np.searchsorted(destinations[order], np.arange(1, comm.size)))
     return [np.concatenate(comm.alltoall([array[rows] for rows in parts])) for array in arrays]
+
+
+def halo_for(base: Halo, numbers: Indices) -> tuple[Halo, Indices]:
+    """A halo with the owned entities of `base` and the ghosts that global `numbers` call for, and
+    those numbers as local ones. Collective.
+    """
+    local = numbers - base.first
+    foreign = (local < 0) | (local >= base.owned)
+    ghosts, ghost = np.unique(numbers[foreign], return_inverse=True)
+    local[foreign] = base.owned + ghost
+    ends = np.cumsum(base.comm.allgather(base.owned))
+    owners = np.searchsorted(ends, ghosts, side="right")
+    return Halo(base.comm, base.owned, ghosts, owners), local.astype(np.int32)
+
+
+def least(halo: Halo, values: Indices) -> Indices:
+    """(halo.size,) the least value that any rank has for each entity. Collective."""
+    ghosts = slice(halo.owned, None)
+    numbers, theirs = send_rows(
+        halo.comm, halo.owners[ghosts], halo.numbers[ghosts], values[ghosts]
+    )
+    owned = values[: halo.owned].copy()
+    np.minimum.at(owned, numbers - halo.first, theirs)
+    return halo.extended(owned)

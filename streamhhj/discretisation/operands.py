@@ -74,4 +74,5 @@ class Operands:
 
     def _trace_free(self, components: Expr) -> Expr:
         matrices = trace_free_matrices(self.dim).tolist()
-        return sum(components[i] * ufl.as_matrix(matrix) for i, matrix in enumerate(matrices))
+        first, *others = (components[i] * ufl.as_matrix(each) for i, each in enumerate(matrices))
+        return sum(others, first)

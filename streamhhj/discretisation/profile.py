@@ -66,7 +66,7 @@ class Profiles:
         """Refuse an inlet unless each of its connected pieces is a plane across `direction`."""
         cells, surface = self._cells, boundary.surface
         vertices = cells.facet_vertices[surface.facets]
-        corners = cells.points[vertices].transpose(2, 0, 1)
+        corners = cells.facet_corners(surface.facets).transpose(2, 0, 1)
         points = np.concatenate([corners, surface.x], axis=2)  # (dim, facets, points)
         depths = np.tensordot(direction, points - cells.centre[:, None, None], 1)
         coordinates = np.concatenate([depths[None], points])
@@ -100,7 +100,7 @@ class Profiles:
         blind_count, open_count = total(cells.comm, [blind.sum(), (~blind).sum()])
         if not blind_count or not open_count:
             return np.ones_like(blind)
-        corners = cells.points[cells.facet_vertices[surface.facets[blind]]]
+        corners = cells.facet_corners(surface.facets[blind])
         log.warning(
             f"Boundary '{boundary.name}' opens on a dead end with {blind_count:.0f} facets "
             f"({describe_box(cells.comm, corners)}). Its whole flow rate takes the other facets."

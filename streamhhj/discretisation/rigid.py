@@ -44,17 +44,26 @@ def check_uniqueness(
             by_facet = np.einsum("mifq,nifq,fq->fmn", values, values, weights)
             matrices.append(forest.by_component(by_facet, surface.members))
 
+    # A rotation repeats only along its own axis.
+    mismatch = _rigid_motions(cells.dim)[1] @ cells.translations.T  # (motions, dim, periods)
+    unperiodic = np.einsum("mip,nip->mn", mismatch, mismatch)
     size, cost = np.sum(sizes, axis=0), np.sum(costs, axis=0)
     for component in np.flatnonzero(is_loose):
+        if not boundaries or not (area := size[component, 0, 0]):
+            raise InputError(
+                "A periodic flow without any wall or drag is steady only up to a constant "
+                "velocity, and only if the forces cancel. Add a wall or drag, or solve in time."
+            )
         scale = np.linalg.inv(np.linalg.cholesky(size[component]))
-        least_cost = np.linalg.eigvalsh(scale @ cost[component] @ scale.T)[0]
+        least_cost = np.linalg.eigvalsh(scale @ (cost[component] + area * unperiodic) @ scale.T)[0]
         if least_cost < FREE:
             touches = [each[component, 0, 0] > 0 for each in sizes]
             names = [f"'{b.name}'" for b, t in zip(boundaries, touches, strict=True) if t]
+            constant = ", so it is steady only up to a constant" if len(cells.translations) else ""
             raise InputError(
                 f"The flow has no unique solution: the boundaries {', '.join(names)} let the fluid "
-                "move as a rigid body. Make one a wall, prescribe a velocity or a flow rate, or "
-                "add drag."
+                f"move as a rigid body{constant}. Make one a wall, prescribe a velocity or a flow "
+                "rate, or add drag."
             )
 
 

@@ -22,6 +22,7 @@ from streamhhj.discretisation.convection import Convection
 from streamhhj.discretisation.loads import ForceLoad, interpolate
 from streamhhj.discretisation.matrices import average, on_cells
 from streamhhj.equations import checkpoint
+from streamhhj.equations.drive import Drive
 from streamhhj.equations.rheology import Rheology
 from streamhhj.equations.setup import Setup
 from streamhhj.equations.stability import Watchdog
@@ -77,6 +78,7 @@ class Evolution:
         self._plan(0.0, 0)
         with stopwatch.stage("assemble"):
             self._force = ForceLoad(setup.cells, setup.basis, statement.force)
+            self._drive = Drive(self._model, statement)
             self._convection = Convection(
                 self._model.space, self._model.boundaries, limit_backflow=True
             )
@@ -197,16 +199,19 @@ class Evolution:
 
     def _solve(self, load: Array, time: float, facets: Array, unknowns: Array) -> State:
         """The flow at a step's end, from a guess of its facet vector and its unknowns."""
-        self._step_load, boundary = load, self._boundary.at(time)
-        if self._rheology is None:
-            return self._model.solve(load, boundary, facets)
+        boundary = self._boundary.at(time)
 
         def solve(model: Model, whole_load: Array, before: State | None) -> State:
-            return model.solve(whole_load, boundary, None if before is None else before.facets)
+            guess = None if before is None else before.facets
+            return self._drive.linear(model, whole_load, boundary, guess, time)
 
         guess = State(facets, unknowns, load, boundary, Report(self._model.system.name, 0, 0.0))
-        state = self._rheology.solve(solve, load, time, guess)
-        self._model = self._rheology.model
+        if self._rheology is None:
+            state = solve(self._model, load, guess)
+        else:
+            state = self._rheology.solve(solve, load, time, guess)
+            self._model = self._rheology.model
+        self._step_load = load + self._drive.load
         return state
 
     def _accept(self, state: State, before: _Level) -> None:
@@ -233,7 +238,9 @@ class Evolution:
         before = _Level(
             2.5 * facets - 1.5 * euler.facets, 2.5 * unknowns - 1.5 * euler.unknowns, convection
         )
-        state = State(facets, unknowns, load, self._boundary.at(0.0), euler.report)
+        state = State(
+            facets, unknowns, load, self._boundary.at(0.0), euler.report, euler.driving_force
+        )
         self._accept(state, before)
         self._flow = Flow(self._model, state, 0.0, dynamics=euler)
 

@@ -15,7 +15,7 @@ from streamhhj.discretisation.boundary_data import BoundaryValues
 from streamhhj.discretisation.convection import Convection, SteadyConvection
 from streamhhj.discretisation.nonlinear import NonlinearTerm
 from streamhhj.equations.initial import check_initial, starting_flow
-from streamhhj.equations.newton_iteration import NewtonIteration
+from streamhhj.equations.newton_iteration import Constraint, NewtonIteration
 from streamhhj.errors import ConvergenceError
 from streamhhj.flow import Flow
 from streamhhj.model import Model, State
@@ -34,6 +34,7 @@ def solve_steady(
     boundary: BoundaryValues,
     initial: CellFields | None,
     terms: Sequence[NonlinearTerm] = (),
+    constraint: Constraint | None = None,
 ) -> State:
     """The flow for a (cells, load size) load, with the model's convection and further `terms`.
 
@@ -46,7 +47,7 @@ def solve_steady(
         convection = Convection(model.space, model.boundaries)
         terms = [SteadyConvection(convection, model.convected_density, boundary), *terms]
     stokes = model.solve(load, boundary)
-    newton = NewtonIteration(model, stokes, terms)
+    newton = NewtonIteration(model, stokes, terms, constraint)
     try:
         state = newton.state(_find_flow(newton, initial), share=1.0)
     finally:

@@ -28,6 +28,19 @@ MOST_KRYLOV_FAILURES = 4  # a few may come from a flow that has gone astray
 DEFAULTS = {"snes_linesearch_type": "basic", "snes_max_it": 30}
 
 
+@dataclasses.dataclass
+class Constraint:
+    """Loads whose work on the flow is held at that on the Stokes flow, by adding multiples of them.
+
+    Attributes:
+        loads: (loads, cells, load size).
+        multiples: (loads,): those that Newton's method has found.
+    """
+
+    loads: Array
+    multiples: Array
+
+
 class NewtonIteration:
     """For the `terms`, added to a model whose flow without them is `stokes`. All is collective.
 
@@ -36,8 +49,15 @@ class NewtonIteration:
         is_defeated: Whether the iterative solver has failed too often to go on.
     """
 
-    def __init__(self, model: Model, stokes: State, terms: Sequence[NonlinearTerm]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        stokes: State,
+        terms: Sequence[NonlinearTerm],
+        constraint: Constraint | None = None,
+    ) -> None:
         self.model, self.stokes, self._terms = model, stokes, terms
+        self._constraint = constraint
         self.steps = self._krylov_steps = self._krylov_failures = 0
         self._viscous = model.system.operator.uncondensed()
         self._start = self._previous = stokes.unknowns
@@ -82,6 +102,9 @@ class NewtonIteration:
         snes.setFunction(self._residual, residual)
         snes.setJacobian(self._update_jacobian, jacobian.matrix)
         snes.setConvergenceTest(self._test)
+        if (constraint := self._constraint) is not None:
+            multiples = constraint.multiples
+            snes.setLineSearchPreCheck(self._constrain)
         with self.model.system.options.active("newton_", DEFAULTS | jacobian.defaults) as prefix:
             snes.setOptionsPrefix(prefix)
             jacobian.prepare(snes.ksp)
@@ -90,6 +113,8 @@ class NewtonIteration:
         self.steps += snes.its
         self._krylov_steps += snes.getLinearSolveIterations()
         found = self._unknowns(x) if snes.reason > 0 else None
+        if found is None and constraint is not None:
+            constraint.multiples = multiples
         if snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
             self._after_linear_failure()
         return found
@@ -136,6 +161,8 @@ class NewtonIteration:
         load = np.zeros_like(self.stokes.load)
         for term in self._terms if share else ():
             load += term.load(unknowns, share)
+        if self._constraint is not None:
+            load -= np.tensordot(self._constraint.multiples, self._constraint.loads, 1)
         return load
 
     def _blocks(self, unknowns: Array) -> Iterator[JacobianBlocks]:
@@ -148,6 +175,27 @@ class NewtonIteration:
         load = self._load(unknowns, self._share)[:, : self.model.basis.size] / self.model.unit
         load += np.einsum("cij,cj->ci", self._viscous, unknowns - self.stokes.unknowns)
         self._jacobian.collect(load, residual)
+
+    def _constrain(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Add to the step, which is taken from x, the loads' responses that keep their work."""
+        assert self._constraint is not None
+        jacobian, ksp = self._jacobian, self._snes.ksp
+        loads = self._constraint.loads[:, :, : self.model.basis.size]
+
+        def work(unknowns: Array) -> Array:
+            return total(self.model.cells.comm, np.tensordot(loads, unknowns, 2))
+
+        right_side, responses = x.duplicate(), [x.duplicate() for _ in loads]
+        for load, response in zip(loads, responses, strict=True):
+            jacobian.collect(load / self.model.unit, right_side)
+            ksp.solve(right_side, response)
+            self._krylov_steps += ksp.its
+        mobility = np.column_stack([work(jacobian.spread(each)) for each in responses])
+        excess = work(self._unknowns(x) - jacobian.spread(step) - self.stokes.unknowns)
+        change = -np.linalg.solve(mobility, excess)
+        step.maxpy(-change, responses)
+        self._constraint.multiples = self._constraint.multiples + change
+        return True
 
     def _update_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         changes, small = self._changes, KEEP_JACOBIAN[self._name]

@@ -1,5 +1,7 @@
 """The problems that users state."""
 
+import copy
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -8,9 +10,10 @@ from streamhhj.discretisation.boundary_data import BoundaryValues
 from streamhhj.discretisation.loads import ForceLoad
 from streamhhj.discretisation.matrices import average
 from streamhhj.discretisation.regions import ByRegion, fluid_domain, pieces, select_regions
+from streamhhj.equations import adaptation
+from streamhhj.equations.drive import Drive
 from streamhhj.equations.evolution import Evolution
 from streamhhj.equations.initial import check_initial, starting_flow
-from streamhhj.equations.newton import solve_steady
 from streamhhj.equations.rheology import Rheology
 from streamhhj.equations.setup import Setup
 from streamhhj.equations.statement import Statement
@@ -54,6 +57,8 @@ class Stokes:
             uniform and no boundary is a `Traction`.
         regions: A `Region` by name or tag. Solid ones, and walls on interior facets, make
             `domain` a new mesh, and cannot be changed later.
+        mean_velocity: On a periodic mesh, the mean of u over a whole period, solids included. A
+            uniform force that gives it is found, and added to `force`. It may depend on time.
     """
 
     _convected: ClassVar[bool] = False
@@ -72,6 +77,7 @@ class Stokes:
         terms: Callable[..., Any] | None = None,
         stress: str = "auto",
         regions: Mapping[Any, Region] | None = None,
+        mean_velocity: Any = None,
     ) -> None:
         self.stopwatch = Stopwatch()
         self._degree = checked_degree(degree)
@@ -80,7 +86,7 @@ class Stokes:
         self._solids = _solids(self.regions)
         self.viscosity, self.density, self.force, self.drag = viscosity, density, force, drag
         self.boundaries, self.solver, self.terms = dict(boundaries or {}), solver, terms
-        self.stress = _checked_stress(stress)
+        self.stress, self.mean_velocity = _checked_stress(stress), mean_velocity
         as_viscosity("viscosity", viscosity, self._domain.mesh)
         positive("density", density)
         self._has_run = False
@@ -98,20 +104,29 @@ class Stokes:
         return self._degree
 
     @property
+    def setup(self) -> Setup:
+        """For the package's own use: the cells, as the mesh is now, and the last operator."""
+        if self._setup.mesh_has_moved():
+            with self.stopwatch.stage("assemble"):
+                self._setup = self._setup.after_move()
+        return self._setup
+
+    @property
     def boundary_names(self) -> list[str]:
-        return [boundary.name for boundary in self._current_setup().boundaries(self.boundaries)]
+        return [boundary.name for boundary in self.setup.boundaries(self.boundaries)]
 
     def check_probes(self, probes: Mapping[str, Sequence[float]]) -> None:
         """Raise `InputError` now, not after the solve, if a named point is outside the domain."""
-        cells = self._current_setup().cells
+        cells = self.setup.cells
         for name, point in probes.items():
             locate(cells, point, name)
 
-    def solve(self, initial: Flow | None = None) -> Flow:
+    def solve(self, initial: Flow | None = None, *, warn: bool = True) -> Flow:
         """The steady flow. Raises `ConvergenceError` rather than return an inaccurate one.
 
         Newton's method, where it is needed, starts from the flow `initial` if one is given. Its
-        degree, Reynolds number and mesh may differ.
+        degree, Reynolds number and mesh may differ. With `warn`, a large error estimate draws a
+        warning.
         """
         if initial is not None and not isinstance(initial, Flow):
             raise InputError(f"`initial` is a {type(initial).__name__}. Give an earlier Flow.")
@@ -119,7 +134,7 @@ class Stokes:
             self.stopwatch = Stopwatch()
         self._has_run = True
         statement = self._statement()
-        setup = self._current_setup()
+        setup = self.setup
         model, data = setup.model(statement, self.stopwatch)
         rheology = setup.rheology(statement, model)
         with self.stopwatch.stage("assemble"):
@@ -127,36 +142,75 @@ class Stokes:
             load = ForceLoad(model.cells, model.basis, statement.force).at(0.0)
             if model.terms is not None:
                 load = load + model.terms.load()
+            drive = Drive(model, statement)
             if not self._convected and rheology is None:
                 _ = model.system.solver
         log.info(f"Solving for {model.space.unknowns:,} unknowns ({model.system.name})")
         with self.stopwatch.stage("solve"):
             start = None if initial is None else initial.fields
             if rheology is not None:
-                state = _solve_with_shear(rheology, load, boundary, start)
+                state = _solve_with_shear(rheology, drive, load, boundary, start)
                 model = rheology.model
             elif self._convected:
-                state = solve_steady(model, load, boundary, start)
+                state = drive.steady(model, load, boundary, start)
             else:
-                state = model.solve(load, boundary)
+                state = drive.linear(model, load, boundary, None, 0.0)
             flow = Flow(model, state)
             _ = flow.velocity
-        flow.estimate.warn_if_large()
+        if warn:
+            flow.estimate.warn_if_large()
         model.system.options.warn_of_unread()
         return flow
+
+    def adapt(
+        self,
+        tolerance: float,
+        max_cells: int = adaptation.MAX_CELLS,
+        update: Callable[["Stokes"], None] | None = None,
+    ) -> Flow:
+        """The steady flow, on a mesh that is refined until `error_estimate` meets the tolerance.
+
+        This problem stays as it is. The flow has the last mesh as its `domain`, and the `rounds`.
+
+        Args:
+            max_cells: No refined mesh has more. If that ends the run, a warning says so.
+            update: Called with each round's problem before it is solved. It must set again any
+                data that are UFL or Functions, on that problem's `domain.mesh`.
+        """
+        adaptation.check_goal(tolerance, max_cells)
+        solver = self._solver()
+        solver = dataclasses.replace(solver, tolerance=min(solver.tolerance, tolerance / 100))
+
+        def solve(problem: Stokes, initial: Flow | None) -> Flow:
+            problem.solver = solver
+            if update is not None:
+                update(problem)
+            return problem.solve(initial, warn=False)
+
+        def solve_on(
+            domain: Domain, boundaries: Mapping[Any, Any], regions: Mapping[Any, Any], last: Flow
+        ) -> Flow:
+            problem = copy.copy(first)
+            problem._domain, problem._has_run = domain, False
+            problem.boundaries, problem.regions = dict(boundaries), dict(regions)
+            with problem.stopwatch.stage("assemble"):
+                problem._setup = Setup(domain, self._degree, list(self._solids))
+            return solve(problem, last)
+
+        first = copy.copy(self)
+        flow = solve(first, None)
+        arguments = first.boundaries, first.regions, solve_on, tolerance, max_cells
+        return adaptation.refine_until(flow, *arguments)
 
     def evolve(self, step: float, end: float, initial: Any = None) -> Evolution:
         """The flow in time, from the velocity `initial` (rest by default) at t = 0."""
         self._has_run = True
         mesh = self._domain.mesh
         start = Field("initial velocity", initial, mesh.topology.dim, mesh)
-        return Evolution(self._current_setup(), self._statement(), self.stopwatch, start, step, end)
+        return Evolution(self.setup, self._statement(), self.stopwatch, start, step, end)
 
-    def _current_setup(self) -> Setup:
-        if self._setup.mesh_has_moved():
-            with self.stopwatch.stage("assemble"):
-                self._setup = Setup(self._domain, self._degree, list(self._solids))
-        return self._setup
+    def _solver(self) -> Solver:
+        return self.solver if isinstance(self.solver, Solver) else Solver(self.solver)
 
     def _statement(self) -> Statement:
         mesh, count = self._domain.mesh, self._setup.cells.count
@@ -176,6 +230,9 @@ class Stokes:
             parts = by_region(name, lambda label, value: Field(label, value, size, mesh))
             return ByRegion(parts) if len(parts) > 1 else parts[0][1]
 
+        mean_velocity = None
+        if self.mean_velocity is not None:
+            mean_velocity = Field("mean_velocity", self.mean_velocity, mesh.topology.dim, mesh)
         return Statement(
             viscosity=by_region("viscosity", lambda label, value: as_viscosity(label, value, mesh)),
             stress=_checked_stress(self.stress),
@@ -186,7 +243,8 @@ class Stokes:
             drag=field("drag", 1),
             terms=self.terms,
             boundaries=dict(self.boundaries),
-            solver=self.solver if isinstance(self.solver, Solver) else Solver(self.solver),
+            solver=self._solver(),
+            mean_velocity=mean_velocity,
         )
 
 
@@ -210,15 +268,20 @@ def _checked_stress(stress: Any) -> str:
 
 
 def _solve_with_shear(
-    rheology: Rheology, load: Array, boundary: BoundaryValues, initial: CellFields | None
+    rheology: Rheology,
+    drive: Drive,
+    load: Array,
+    boundary: BoundaryValues,
+    initial: CellFields | None,
 ) -> State:
     """The steady flow. With inertia, each step of the `rheology` is a flow with inertia."""
 
     def solve(model: Model, whole_load: Array, before: State | None) -> State:
         if model.convected_density:
             start = None if before is None else CellFields(model, before)
-            return solve_steady(model, whole_load, boundary, start)
-        return model.solve(whole_load, boundary, None if before is None else before.facets)
+            return drive.steady(model, whole_load, boundary, start)
+        guess = None if before is None else before.facets
+        return drive.linear(model, whole_load, boundary, guess, 0.0)
 
     model, start = rheology.model, None
     if initial is not None:

@@ -23,6 +23,7 @@ from streamhhj.discretisation.terms import Terms
 from streamhhj.discretisation.viscosity import Viscosity
 from streamhhj.equations.rheology import Rheology
 from streamhhj.equations.statement import Statement
+from streamhhj.errors import InputError
 from streamhhj.mesh import Domain
 from streamhhj.model import Model, System
 from streamhhj.native import kernels
@@ -44,7 +45,7 @@ class Setup:
 
     def __init__(self, domain: Domain, degree: int, solids: Sequence[str] = ()) -> None:
         self.domain, self._solids = domain, solids
-        self.cells = Cells(domain.mesh)
+        self.cells = Cells(domain.mesh, domain.translations)
         self.basis = reference_basis(self.cells.dim, degree)
         self.selector = Selector(domain, self.cells)
         self._coordinates = _digest(domain.mesh.geometry.x)
@@ -58,6 +59,17 @@ class Setup:
         """Whether the mesh's coordinates are no longer those that the cells were made from."""
         moved = _digest(self.domain.mesh.geometry.x) != self._coordinates
         return self.cells.comm.allreduce(moved, op=MPI.LOR)
+
+    def after_move(self) -> "Setup":
+        """A new one for the mesh as it is now. Its periodic sides must still match."""
+        moved = Setup(self.domain, self.basis.degree, self._solids)
+        unpaired = len(moved.selector.slots) - len(self.selector.slots)
+        if self.cells.comm.allreduce(unpaired):
+            raise InputError(
+                "The mesh has moved so that its periodic sides no longer match. Move them alike, "
+                "or make a new problem on `domain.periodic(...)`."
+            )
+        return moved
 
     def boundaries(self, conditions: Mapping[Any, BoundaryCondition]) -> list[Boundary]:
         """The facets of each condition."""

@@ -30,6 +30,7 @@ class Statement:
     boundaries: Mapping[Any, BoundaryCondition]
     regions: Mapping[str, Indices]
     solver: Solver
+    mean_velocity: Field | None = None
 
     @property
     def depends_on_shear(self) -> bool:

@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 
 from streamhhj.errors import InputError
-from streamhhj.mesh import checks
+from streamhhj.mesh import checks, entities
 from streamhhj.mesh.arrays import Groups, Names
 from streamhhj.mesh.partition import partition
 from streamhhj.mesh.subdivision import to_arrays
@@ -70,12 +70,8 @@ def _checked(
 
 def _groups(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> dict[int, np.ndarray]:
     """The entities of each tag, on every rank that has them, whichever rank marked them."""
-    marks = dolfinx.la.vector(mesh.topology.index_map(tags.dim))
-    groups = {}
-    for tag in np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values)))):
-        marks.array[:] = 0
-        marks.array[tags.indices[tags.values == tag]] = 1
-        marks.scatter_reverse(dolfinx.la.InsertMode.add)
-        marks.scatter_forward()
-        groups[int(tag)] = np.flatnonzero(marks.array).astype(np.int32)
-    return groups
+    present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
+    return {
+        int(tag): entities.on_any_rank(mesh, tags.dim, tags.indices[tags.values == tag])
+        for tag in present
+    }

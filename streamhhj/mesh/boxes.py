@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -30,6 +31,7 @@ def box(
     perturb: float = 0.0,
     scale: float = 1.0,
     refine: int = 0,
+    periodic: Any = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """Mesh the rectangle or box from the origin to `size`. Collective.
@@ -44,6 +46,7 @@ def box(
             of an interval, in the same way in each run and on any number of ranks.
         scale: Multiplies the coordinates.
         refine: How many times to halve every edge, after the vertices are moved.
+        periodic: The axes along which opposite sides are joined, as for `Domain.periodic`.
         comm: The ranks that share the mesh.
     """
     _check(size, cells, perturb)
@@ -53,17 +56,13 @@ def box(
     refinement.check_size(comm, dim, bricks * len(_SIMPLICES[dim]), refine)
 
     counts = np.array(cells, dtype=np.int64)
-    numbers = _my_numbers(comm, prod(counts + 1))
-    lattice = _unravel(numbers, counts + 1)  # (points, dim)
+    numbers, lattice = lattice_points(comm, counts)
     interior = ((lattice > 0) & (lattice < counts)).all(axis=1, keepdims=True)
     shift = perturb * interior * _noise(numbers[:, None] * dim + np.arange(dim))
     points = (lattice + shift) / counts * np.array(size, dtype=np.float64)
 
     origins = _unravel(_my_numbers(comm, bricks), counts)  # (bricks, dim)
-    corner_numbers = np.array(_SIMPLICES[dim])  # (cells, vertices)
-    offsets = (corner_numbers[:, :, None] >> np.arange(dim)) & 1
-    strides = np.cumprod([1, *(counts[:-1] + 1)])
-    simplices = (origins @ strides)[:, None, None] + offsets @ strides  # (bricks, cells, vertices)
+    offsets, simplices = _corner_offsets(dim), split_bricks(origins, counts)
 
     facets = []
     corners = entities.facet_corners(dim)
@@ -76,7 +75,27 @@ def box(
     names = {name: (tag,) for tag, name in enumerate(SIDES[: 2 * dim], start=1)}
 
     arrays = Arrays(dim, points, simplices.reshape(-1, dim + 1), np.vstack(facets), tags, names)
-    return refinement.refined(distribute(comm, refinement.scaled(arrays, scale)), refine)
+    domain = distribute(comm, refinement.scaled(arrays, scale))
+    return refinement.refined(domain if periodic is None else domain.periodic(periodic), refine)
+
+
+def lattice_points(
+    comm: MPI.Comm, counts: NDArray[np.int64]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """This rank's share of the corners of `counts` bricks: numbers, and places (points, dim)."""
+    numbers = _my_numbers(comm, prod(counts + 1))
+    return numbers, _unravel(numbers, counts + 1)
+
+
+def split_bricks(origins: NDArray[np.int64], counts: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The simplices (bricks, cells, vertices) of the bricks at `origins` (bricks, dim)."""
+    strides = np.cumprod([1, *(counts[:-1] + 1)])
+    return (origins @ strides)[:, None, None] + _corner_offsets(len(counts)) @ strides
+
+
+def _corner_offsets(dim: int) -> NDArray[np.int64]:
+    """(cells, vertices, dim): where in a brick the vertices of its simplices lie."""
+    return (np.array(_SIMPLICES[dim])[:, :, None] >> np.arange(dim)) & 1
 
 
 def _check(size: Sequence[float], cells: Sequence[int], perturb: float) -> None:

@@ -1,12 +1,11 @@
 """A domain without its solid cells, and slit along its plates of no thickness.
 
-The cells are taken apart, so that each has its own nodes and a *label* for each vertex. They are
-put together again wherever the labels agree. A vertex on a plate gets a label for each side from
-which it is reached; one on the plate's rim keeps a single label.
+The cells are taken apart (see `loose`). A vertex on a plate gets a label for each side from which
+it is reached; one on the plate's rim keeps a single label.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import fields, replace
 
 import dolfinx
 import numpy as np
@@ -16,26 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from streamhhj.errors import InputError
 from streamhhj.mesh import entities, maps, rows
-from streamhhj.mesh.arrays import Arrays, CellTags
 from streamhhj.mesh.domain import Domain
-from streamhhj.mesh.partition import partition
-
-type Integers = NDArray[np.integer]
-
-_NO_FACET = -1
-
-
-@dataclass(frozen=True)
-class _Loose:
-    """Cells that are taken apart. Side i is opposite vertex i."""
-
-    labels: Integers  # (cells, vertices)
-    nodes: NDArray[np.floating]  # (cells, equispaced nodes, dim)
-    facets: Integers  # (cells, sides): the mesh's local facet in which each side lies
-    parents: Integers  # (cells,): the mesh's local cell in which each lies
-
-    def select(self, chosen: NDArray) -> "_Loose":
-        return _Loose(*(getattr(self, field.name)[chosen] for field in fields(self)))
+from streamhhj.mesh.loose import NO_FACET, Integers, Loose, put_together, take_apart
+from streamhhj.mesh.partners import Partners
 
 
 def cells_at_facets(mesh: dolfinx.mesh.Mesh, cells: Integers) -> NDArray[np.floating]:
@@ -60,34 +42,25 @@ def carve(domain: Domain, solids: Mapping[str, Integers], plates: Integers) -> D
     mesh = domain.mesh
     groups, names = dict(domain.groups), dict(domain.names)
     is_fluid = np.ones(entities.owned(mesh, mesh.topology.dim), dtype=bool)
+    partners = Partners(mesh, domain.translations) if len(domain.translations) else None
     for name, cells in solids.items():
         is_fluid[cells] = False
         tag = max(groups, default=0) + 1
-        groups[tag] = np.flatnonzero(cells_at_facets(mesh, cells)).astype(np.int32)
+        touches = cells_at_facets(mesh, cells) > 0
+        if partners is not None:  # the fluid may meet the solid across a periodic side
+            touches[partners.facets] |= partners.swap(touches[partners.facets])
+        groups[tag] = entities.on_any_rank(mesh, mesh.topology.dim - 1, touches)
         names[name] = (*names.get(name, ()), tag)
     if not mesh.comm.allreduce(int(is_fluid.sum())):
         raise InputError("The solid regions take every cell. Leave some for the fluid.")
 
-    loose = _take_apart(mesh).select(is_fluid)
+    loose = take_apart(mesh).select(is_fluid)
     if mesh.comm.allreduce(len(plates)):
         loose = _slit(mesh, loose, plates)
-    arrays = _put_together(domain, loose, groups, names)
-    return Domain(*partition(mesh.comm, arrays, has_plates=True))
+    return put_together(replace(domain, groups=groups, names=names), loose)
 
 
-def _take_apart(mesh: dolfinx.mesh.Mesh) -> _Loose:
-    dim, geometry = mesh.topology.dim, entities.geometry_element(mesh)
-    count = entities.owned(mesh, dim)
-    vertices = entities.incidence(mesh, dim, 0)[:count]
-    labels = mesh.topology.index_map(0).local_to_global(vertices.ravel()).reshape(vertices.shape)
-    nodes = entities.cell_nodes(mesh)
-    if geometry.degree > 2:
-        lattice = entities.lagrange(dim, geometry.degree).points
-        nodes = geometry.tabulate(0, lattice)[0, :, :, 0] @ nodes
-    return _Loose(labels, nodes, entities.incidence(mesh, dim, dim - 1)[:count], np.arange(count))
-
-
-def _slit(mesh: dolfinx.mesh.Mesh, loose: _Loose, plates: Integers) -> _Loose:
+def _slit(mesh: dolfinx.mesh.Mesh, loose: Loose, plates: Integers) -> Loose:
     """Give the two sides of the plates different labels."""
     comm, dim, topology = mesh.comm, mesh.topology.dim, mesh.topology
     corners = entities.facet_corners(dim)
@@ -100,11 +73,11 @@ def _slit(mesh: dolfinx.mesh.Mesh, loose: _Loose, plates: Integers) -> _Loose:
     is_on_plate = rows.are_among(comm, loose.labels.ravel(), on_plates).reshape(is_cut.shape)
     cell, vertex = np.nonzero(is_on_plate)
     facet_numbers = topology.index_map(dim - 1).local_to_global(loose.facets[cell].ravel())
-    links = np.where(is_cut[cell], _NO_FACET, facet_numbers.reshape(-1, dim + 1))
+    links = np.where(is_cut[cell], NO_FACET, facet_numbers.reshape(-1, dim + 1))
     questions = np.column_stack([loose.labels[cell, vertex], first_labels[cell] + vertex, links])
     labels = loose.labels.copy()
     labels[cell, vertex] = rows.ask(comm, questions, _least_label_within_reach)
-    loose = _Loose(labels, loose.nodes, loose.facets, loose.parents)
+    loose = Loose(labels, loose.nodes, loose.facets, loose.parents)
 
     # A facet whose vertices are all on the rim is still shared. It needs a vertex of its own.
     is_shared = np.zeros_like(is_cut)
@@ -123,7 +96,7 @@ def _least_label_within_reach(questions: Integers) -> Integers:
 
     Two rows are joined if they have the same vertex, and share a facet.
     """
-    row, side = np.nonzero(questions[:, 2:] != _NO_FACET)
+    row, side = np.nonzero(questions[:, 2:] != NO_FACET)
     link = rows.classify(np.column_stack([questions[row, 0], questions[row, 2 + side]]))
     shape = len(questions), link.max(initial=0) + 1
     incidence = sparse.csr_array((np.ones(len(row)), (row, link)), shape=shape)
@@ -134,8 +107,8 @@ def _least_label_within_reach(questions: Integers) -> Integers:
 
 
 def _split_sides(
-    mesh: dolfinx.mesh.Mesh, loose: _Loose, side: int, chosen: NDArray[np.bool_], centres: Integers
-) -> _Loose:
+    mesh: dolfinx.mesh.Mesh, loose: Loose, side: int, chosen: NDArray[np.bool_], centres: Integers
+) -> Loose:
     """Split the chosen cells at the middle of that side, whose label `centres` has."""
     dim = mesh.topology.dim
     element = entities.lagrange(dim, entities.geometry_element(mesh).degree)
@@ -145,7 +118,7 @@ def _split_sides(
     for moved in on_side:
         child = loose.select(chosen)
         child.labels[:, moved] = centres[chosen]
-        child.facets[:, np.setdiff1d(on_side, moved)] = _NO_FACET
+        child.facets[:, np.setdiff1d(on_side, moved)] = NO_FACET
         corners = vertices.copy()
         corners[moved] = vertices[on_side].mean(axis=0)
         table = element.tabulate(0, maps.barycentric(element.points) @ corners)[0, :, :, 0]
@@ -153,38 +126,4 @@ def _split_sides(
         table[kept] = np.eye(len(table))[kept]  # exactly
         child.nodes[:] = table @ child.nodes
         parts.append(child)
-    return _Loose(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(_Loose)))
-
-
-def _put_together(
-    domain: Domain,
-    loose: _Loose,
-    groups: Mapping[int, Integers],
-    names: Mapping[str, tuple[int, ...]],
-) -> Arrays:
-    """Number the nodes. One of order p is known by p labels: the vertices whose mean it is."""
-    mesh = domain.mesh
-    comm, dim, order = mesh.comm, mesh.topology.dim, entities.geometry_element(mesh).degree
-    weights = np.rint(maps.barycentric(entities.lagrange(dim, order).points) * order).astype(int)
-    among_vertices = np.array([np.repeat(np.arange(dim + 1), row) for row in weights])
-    keys = np.sort(loose.labels[:, among_vertices], axis=2).reshape(-1, order)
-    _, first, local = np.unique(rows.classify(keys), return_index=True, return_inverse=True)
-    keys = keys[first]
-    positions = rows.send(comm, loose.nodes.reshape(-1, dim)[first], keys[:, 0] % comm.size)
-    held: list[NDArray] = []
-
-    def number(met: Integers) -> Integers:
-        classes = rows.classify(met)
-        held.append(positions[np.unique(classes, return_index=True)[1]])
-        return rows.offset(comm, len(held[0])) + classes
-
-    cells = rows.ask(comm, keys, number)[local].reshape(len(loose.labels), len(weights))
-
-    sides = cells[:, entities.facet_corners(dim)]
-    facets = {tag: sides[np.isin(loose.facets, members)] for tag, members in groups.items()}
-    tagged_cells = {
-        tag: cells[np.isin(loose.parents, members), : dim + 1]
-        for tag, members in domain.cell_groups.items()
-    }
-    cell_tags = CellTags(*rows.labelled(tagged_cells, dim + 1), domain.cell_names)
-    return Arrays(dim, held[0], cells, *rows.labelled(facets, dim), names, cell_tags)
+    return Loose(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Loose)))

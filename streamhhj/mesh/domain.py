@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
 from streamhhj.mesh.adoption import adopt
+from streamhhj.mesh.enclosure import Enclosure
+from streamhhj.mesh.periodic import enclose
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Domain:
             keys. Groups may overlap, and may lie inside the domain.
         names: The tags that each name stands for.
         cell_groups, cell_names: The same for the owned cells. They have tags of their own.
+        enclosure: For the package's own use: the box and the periods of a sample.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -31,6 +34,23 @@ class Domain:
     names: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     cell_groups: Mapping[int, NDArray[np.int32]] = field(default_factory=dict)
     cell_names: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    enclosure: Enclosure | None = None
+
+    @property
+    def translations(self) -> NDArray[np.float64]:
+        """(periods, dim): the shifts by which the domain repeats. Most domains have none."""
+        if self.enclosure is None:
+            return np.zeros((0, self.mesh.topology.dim))
+        return self.enclosure.translations
+
+    def periodic(self, periodic: Any = True) -> "Domain":
+        """This domain, with its opposite sides joined. Collective.
+
+        Args:
+            periodic: Axes of the bounding box, such as ["x", "y"]; True for all of them; or
+                translations, such as [[1, 0], [0.5, 0.8]].
+        """
+        return replace(self, enclosure=enclose(self.mesh, periodic))
 
     @classmethod
     def from_meshtags(
@@ -63,7 +83,7 @@ def as_domain(given: Any) -> Domain:
     if isinstance(given, MeshData):
         return _from_gmsh(given)
     if isinstance(given, tuple | list) and len(given) in (1, 2, 3):
-        mesh, tags, cell_tags = *given, *[None] * (3 - len(given))
+        mesh, tags, cell_tags = [*list(given), None, None][:3]
         are_tags = all(isinstance(t, dolfinx.mesh.MeshTags | None) for t in (tags, cell_tags))
         if isinstance(mesh, dolfinx.mesh.Mesh) and are_tags:
             return Domain.from_meshtags(mesh, tags, cell_tags=cell_tags)

@@ -9,6 +9,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from streamhhj.parallel import total
+
 SIMPLEX = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 type Element = Any  # a Basix element, whose own annotations make every array an ArrayLike
@@ -68,6 +70,22 @@ def vertex_nodes(mesh: dolfinx.mesh.Mesh) -> NDArray[np.int32]:
 def vertex_points(mesh: dolfinx.mesh.Mesh) -> NDArray[np.float64]:
     """The position of each local vertex: (vertices, gdim)."""
     return mesh.geometry.x[vertex_nodes(mesh), : mesh.geometry.dim]
+
+
+def bounds(mesh: dolfinx.mesh.Mesh) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The lowest and the highest corner of the box around all ranks' nodes. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    low = total(mesh.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    return low, total(mesh.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def on_any_rank(mesh: dolfinx.mesh.Mesh, dim: int, marked: NDArray) -> NDArray[np.int32]:
+    """The local entities of that dimension, owned and ghost, which any rank marks. Collective."""
+    marks = dolfinx.la.vector(mesh.topology.index_map(dim))
+    marks.array[marked] = 1
+    marks.scatter_reverse(dolfinx.la.InsertMode.add)
+    marks.scatter_forward()
+    return np.flatnonzero(marks.array).astype(np.int32)
 
 
 def boundary_facets(mesh: dolfinx.mesh.Mesh) -> NDArray[np.int32]:

@@ -31,6 +31,8 @@ def _summary(domain: Domain, whole: measures.Extent) -> Iterator[tuple[str, str]
     yield "Cells", f"{whole.count} {('triangles', 'tetrahedra')[dim - 2]}{curved}"
     yield "Vertices", str(mesh.topology.index_map(0).size_global)
     yield "Extent", _bounds(whole, whole)
+    if len(domain.translations):
+        yield "Periods", ", ".join(map(entities.position, domain.translations))
     yield ("Area", "Volume")[dim - 2], f"{whole.measure:.6g}"
 
     corners = entities.cell_nodes(mesh)[:, : dim + 1]

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -32,6 +33,7 @@ def read_mesh(
     tags_file: str | os.PathLike[str] | None = None,
     scale: float = 1.0,
     refine: int = 0,
+    periodic: Any = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """Read triangles or tetrahedra, straight or curved, and the cells' and facets' tags.
@@ -44,6 +46,7 @@ def read_mesh(
         tags_file: A second file, or a folder of surfaces, whose facet tags replace the mesh's.
         scale: Multiplies the coordinates: 1e-3 turns millimetres into metres.
         refine: How many times to halve every edge. Tags and curved shapes are kept.
+        periodic: As for `Domain.periodic`, but True takes the pairs of sides in a Gmsh file.
         comm: The ranks that share the mesh.
 
     Raises:
@@ -57,18 +60,38 @@ def read_mesh(
         arrays = _read_parts(comm, mesh_path, tags_path)
     if arrays is None:
         arrays = held_by_root(comm, lambda: _read_whole(mesh_path, tags_path))
-    with _blaming(mesh_path, InputError):
+    with blaming(mesh_path, InputError):
         domain = distribute(comm, refinement.scaled(arrays, scale))
     if tags_path is not None and not domain.groups:
         raise InputError(
             f"{tags_path}: The file has no tags on the facets of {mesh_path.name}. Give a file "
             f"of tagged {('lines', 'triangles')[arrays.dim - 2]} that was made with this mesh."
         )
+    if periodic is True:
+        periodic = scale * translations_in(mesh_path, comm)[:, : arrays.dim]
+        if not len(periodic):
+            raise InputError(
+                f"{mesh_path}: `periodic = true` takes the translations in a Gmsh file's $Periodic "
+                'section, and this file has none. Name the axes, as in ["x", "y"].'
+            )
+    if periodic is not None:
+        with blaming(mesh_path, InputError):
+            domain = domain.periodic(periodic)
     return refinement.refined(domain, refine)
 
 
+def translations_in(path: Path, comm: MPI.Comm) -> np.ndarray:
+    """(pairs of sides, 3): the translations that a mesh file states, if any. Collective."""
+
+    def read() -> np.ndarray:
+        with blaming(path):
+            return files.translations(path)
+
+    return on_root(comm, read)
+
+
 @contextmanager
-def _blaming(path: Path, faults: type[Exception] = Exception) -> Iterator[None]:
+def blaming(path: Path | str, faults: type[Exception] = Exception) -> Iterator[None]:
     """Report whatever goes wrong as a fault of this file."""
     try:
         yield
@@ -85,14 +108,14 @@ def _blaming(path: Path, faults: type[Exception] = Exception) -> Iterator[None]:
 
 
 def _mesh_file(path: Path) -> Path:
-    with _blaming(path):
+    with blaming(path):
         return files.mesh_file(path)
 
 
 def _are_divisible(*paths: Path | None) -> bool:
     """Whether each rank can read its own part of the files."""
     for path in filter(None, paths):
-        with _blaming(path):
+        with blaming(path):
             if not files.is_divisible(path):
                 return False
     return True
@@ -103,14 +126,14 @@ def _read_parts(comm: MPI.Comm, path: Path, tags_path: Path | None) -> Arrays | 
     mesh = _read_part(comm, path, facet_dim=None)
     if mesh is None:
         return None
-    with together(comm), _blaming(path):
+    with together(comm), blaming(path):
         arrays = select(mesh)
     if tags_path is None:
         return arrays
     tagged = _read_part(comm, tags_path, facet_dim=arrays.dim - 1)
     if tagged is None:
         return None
-    with together(comm), _blaming(tags_path):
+    with together(comm), blaming(tags_path):
         arrays = _with_tags(arrays, tagged)
     return arrays if comm.allreduce(_same_points(arrays, tagged), op=MPI.LAND) else None
 
@@ -119,7 +142,7 @@ def _read_part(comm: MPI.Comm, path: Path, facet_dim: int | None) -> Contents | 
     """This rank's part of a file whose grids share their points, and whose first has all cells."""
     from streamhhj.mesh.formats import xdmf
 
-    with together(comm), _blaming(path):
+    with together(comm), blaming(path):
         grids = xdmf.read_grids(path, partial(rows.share, comm), facet_dim=facet_dim)
     points = [grid.points for grid in grids if grid.points is not None]
     alike = all(np.array_equal(points[0], other, equal_nan=True) for other in points[1:])
@@ -145,7 +168,7 @@ def _are_among(comm: MPI.Comm, some: np.ndarray, cells: np.ndarray) -> bool:
 
 
 def _read_whole(path: Path, tags_path: Path | None) -> Arrays:
-    with _blaming(path):
+    with blaming(path):
         arrays = select(files.parse(path))
         if beside := files.cell_tags_beside(path, arrays):
             arrays = replace(arrays, cell_tags=beside)
@@ -153,7 +176,7 @@ def _read_whole(path: Path, tags_path: Path | None) -> Arrays:
             tags_path = files.tags_beside(path)
     if tags_path is None:
         return arrays
-    with _blaming(tags_path):
+    with blaming(tags_path):
         tagged = files.parse(tags_path, mesh=arrays)
         arrays = _with_tags(arrays, tagged)
         if tagged.points is None or _same_points(arrays, tagged):

@@ -70,5 +70,5 @@ def refined(domain: Domain, levels: int) -> Domain:
     for _ in range(levels):
         cell_tags = domain.cell_groups, domain.cell_names
         children = to_arrays(domain.mesh, domain.groups, domain.names, *cell_tags, split=True)
-        domain = distribute(comm, children)
+        domain = replace(distribute(comm, children), enclosure=domain.enclosure)
     return domain

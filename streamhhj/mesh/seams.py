@@ -17,6 +17,7 @@ from streamhhj.progress import log
 
 # Distances from a facet, as fractions of its width.
 CONTACT = 1e-5  # a cell this near touches the facet
+SHIFTED_CONTACT = 1e-2  # the same across a period, whose length may be rounded
 SLIVER = 0.2  # the widest gap between a chord and the finer facets of the same arc
 # Barycentric coordinates near a facet's middle, but on no line along which a finer mesh splits it.
 MIDDLE = {2: [0.4871, 0.5129], 3: [0.3119, 0.3307, 0.3574]}
@@ -48,6 +49,19 @@ def warn_of_seams(mesh: dolfinx.mesh.Mesh) -> None:
             "boundary, which is right only for a plate of no thickness. If fluid should pass "
             "there, mesh the parts together (in Gmsh, BooleanFragments)."
         )
+
+
+def have_fluid_behind(
+    mesh: dolfinx.mesh.Mesh, facets: NDArray[np.int32], shifts: NDArray[np.float64]
+) -> NDArray[np.bool_]:
+    """(shifts, facets): whether a boundary facet, so shifted, has a cell on its outer side."""
+    dim = mesh.topology.dim
+    cells, sides = (slot[facets] for slot in entities.facet_slots(mesh))
+    corners = entities.vertex_points(mesh)[entities.incidence(mesh, dim - 1, 0)[facets]]
+    x, normals = _on_facets(mesh, cells, sides, np.array(MIDDLE[dim]))
+    probes = x + normals * SHIFTED_CONTACT * _widths(corners)[:, None]
+    search = _CellSearch(mesh)
+    return np.array([search.contains(probes + shift) for shift in shifts])
 
 
 def _coincide(comm: MPI.Comm, centres: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -25,6 +25,8 @@ PICTURE, WALL_PICTURE, SUMMARY = "flow.png", "walls.png", "summary.json"
 SERIES_FILES = SERIES, WALL_SERIES = ("series.pvd", "walls.pvd")
 HISTORY, FORCES = "history.csv", "forces.png"
 TIME_FILES = (*SERIES_FILES, HISTORY, FORCES)
+ROUNDS_PICTURE = "adapt.png"
+ADAPTED_MESH = "adapted.msh"  # never removed: a later run into this folder may read it
 FILES = (*GRID_FILES, PICTURE, WALL_PICTURE, SUMMARY, *TIME_FILES)
 FIELDS = "fields"
 PREVIOUS = "previous"

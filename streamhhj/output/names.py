@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from streamhhj.errors import InputError
 
-_TAKEN = ("flow", "walls", "history", "forces")  # results with a .csv or a .png of their own
+_TAKEN = ("flow", "walls", "history", "forces", "adapt")  # results with a .csv or a .png
 _LONGEST = 200  # bytes; file systems allow 255, and a draft's name is longer than its file's
 _UNSAFE = set('/\\:*?"<>|%')
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from streamhhj.output.folder import PICTURE, WALL_PICTURE
+from streamhhj.output.folder import PICTURE, ROUNDS_PICTURE, WALL_PICTURE
 from streamhhj.output.sampling import Array, Solution
 from streamhhj.output.view import view_of
 from streamhhj.output.wall_view import wall_view_of
@@ -22,8 +22,10 @@ from streamhhj.progress import log
 def of_flow(flow: Solution) -> dict[str, bytes]:
     comm = flow.domain.mesh.comm
     files = _drawn(comm, PICTURE, "picture", lambda: view_of(flow))
-    if flow.domain.mesh.topology.dim == 3:
+    if flow.domain.mesh.topology.dim == 3 and comm.allreduce(len(flow.boundary_fields.x)):
         files |= _drawn(comm, WALL_PICTURE, "wall_picture", lambda: wall_view_of(flow))
+    if flow.rounds:
+        files |= _drawn(comm, ROUNDS_PICTURE, "rounds_plot", lambda: flow.rounds)
     return files
 
 

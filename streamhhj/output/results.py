@@ -6,10 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from streamhhj.errors import InputError
 from streamhhj.output import atomic, paraview, pictures, tables
-from streamhhj.output.folder import EXACT, FIELDS, INDEX, SUMMARY, WALLS, Folder
+from streamhhj.output.folder import ADAPTED_MESH, EXACT, FIELDS, INDEX, SUMMARY, WALLS, Folder
 from streamhhj.output.lock import locked
+from streamhhj.output.mesh_file import write_mesh
 from streamhhj.output.names import line_stems
 from streamhhj.output.sampling import Array, Solution
 from streamhhj.parallel import on_root
@@ -41,6 +44,8 @@ def write_results(
             for name, table in (lines or {}).items():
                 files[f"{stems[name]}.csv"] = tables.of_columns(table)
                 files |= pictures.of_line(comm, f"{stems[name]}.png", name, table)
+            if flow.rounds:
+                write_mesh(folder.path / ADAPTED_MESH, flow.domain)
             content = summary() if callable(summary) else summary
 
             def publish() -> list[str]:
@@ -48,10 +53,19 @@ def write_results(
                 files[SUMMARY] = atomic.json_bytes(content)
                 return folder.publish(files, steady=flow.time is None)
 
-            return on_root(comm, publish)
+            return on_root(comm, publish) + [ADAPTED_MESH] * bool(flow.rounds)
         except Exception:
             if comm.rank == 0:
                 with suppress(InputError):
                     check_lock()
                     folder.sweep()
             raise
+
+
+def write_summary(
+    directory: str | os.PathLike[str], comm: MPI.Comm, summary: Mapping[str, Any]
+) -> list[str]:
+    """The same for a result that has no flow."""
+    folder = Folder(Path(directory))
+    with locked(comm, folder.path):
+        return on_root(comm, lambda: folder.publish({SUMMARY: atomic.json_bytes(summary)}, True))

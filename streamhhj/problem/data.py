@@ -120,7 +120,7 @@ class Field:
         if any(domain != self.mesh.ufl_domain() for domain in domains):
             raise InputError(
                 f"The {self.name} is on another mesh. Interpolate it onto this one, which is the "
-                "problem's `domain.mesh`."
+                "problem's `domain.mesh`; with `adapt`, do so in its `update`."
             )
         self.degree = polynomial_degree(self.value, self.mesh)
 

@@ -56,7 +56,10 @@ def _fault(integral: ufl.Integral, u: ufl.Argument, v: ufl.Argument) -> str | No
     if kind not in ("cell", "exterior_facet"):
         return "a term may not couple cells. Use dx and ds only."
     if any(d != mesh for d in (integral.ufl_domain(), *ufl.domain.extract_domains(integrand))):
-        return "it is on another mesh. Define its data and its measure on the domain's `mesh`."
+        return (
+            "it is on another mesh. Define its data and its measure on the domain's `mesh`; with "
+            "`adapt`, do so in its `update`."
+        )
     if not {v} <= set(extract_arguments(integrand)) <= {u, v}:
         return "it must have the test function v as a factor, and no other argument but u."
     for node in unique_pre_traversal(integrand):

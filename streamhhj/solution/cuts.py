@@ -165,5 +165,5 @@ def _bent(weights: Array, heights: Array, vertices: Array, level: Array, degree:
 def _facet_share(cells: Cells, members: Indices, corners: Array) -> Array:
     """Of patches along facets, with `corners` (patches, dim, dim): one on the boundary alone."""
     on_side = abs(barycentric(corners)).max(axis=1) < 1e-12  # (patches, sides)
-    is_exterior = cells.sharing[cells.facets[members]] == 1
+    is_exterior = cells.unglued.sharing[cells.unglued.facets[members]] == 1
     return np.where((on_side & is_exterior).any(axis=1), 1.0, 0.5)

@@ -43,17 +43,22 @@ class Estimate:
     @functools.cached_property
     def off_jumps(self) -> float:
         """`relative` without the cells at a jump of the given velocity, which no mesh resolves."""
-        counted = ~self._at_jumps
+        counted = ~self._left_out
         sums = [self._errors[counted].sum(), self._gradients[counted].sum()]
         errors, gradients = total(self._cells.comm, sums)
         return float(np.sqrt(errors / (max(gradients, self._least) or 1.0)))
+
+    def leave_out(self, cells: NDArray[np.bool_]) -> None:
+        """Make `off_jumps` leave out these cells, in place of those `at_jumps`."""
+        self._left_out = cells
+        vars(self).pop("off_jumps", None)
 
     def warn_if_large(self) -> None:
         """Say where the mesh is too coarse or an opening disturbs the flow, and what to do."""
         warn_of_flow_along_openings(self._fields, float(self._mean_square))
         if self.relative <= LARGE / 2 or self.off_jumps <= LARGE:
             return
-        _, place = self._cells.largest(self._errors * ~self._at_jumps)
+        _, place = self._cells.largest(self._errors * ~self._left_out)
         degree = self._fields.basis.degree
         log.warning(
             f"The mesh is too coarse for degree {degree}: the error of grad u is estimated at "
@@ -73,7 +78,11 @@ class Estimate:
         return float(total(cells.comm, cells.volumes @ squares))
 
     @functools.cached_property
-    def _at_jumps(self) -> NDArray[np.bool_]:
+    def _left_out(self) -> NDArray[np.bool_]:
+        return self.at_jumps
+
+    @functools.cached_property
+    def at_jumps(self) -> NDArray[np.bool_]:
         """The cells at a vertex where the given velocity jumps."""
         model, cells, dim = self._fields.model, self._cells, self._cells.dim
         slots = np.flatnonzero(model.space.kinds[cells.facets.ravel()] == Kind.FIXED)

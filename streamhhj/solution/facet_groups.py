@@ -24,6 +24,7 @@ def group_patches(
     domain: Domain, cells: Cells, label: str, tags: Tags, direction: Array | None
 ) -> Iterator[CutPieces]:
     """This rank's sides of the facets with these tags. Collective."""
+    cells = cells.unglued
     members, sides = np.nonzero(np.isin(cells.facets, _facets(domain, label, tags)))
     corners = cells.corners[members[:, None], cells.simplex.facets[sides]]  # sorted by position
     by_rank = cells.comm.allgather(corners)

@@ -30,11 +30,11 @@ def interpolated_potentials(
     cells: Cells, degree: int, element: basix.finite_element.FiniteElement, frame: int | None
 ) -> Array:
     """That map, to a stream element in a native frame: (unknowns and then ridges, functions)."""
-    table = legendre(degree, cells.from_native(frame, element.points))[0]
+    table = legendre(degree, cells.from_native(frame, np.asarray(element.points)))[0]
     values = potentials(cells.dim, degree) @ table  # (components, unknowns and ridges, points)
     if cells.dim == 3:
         values = np.tensordot(frame_jacobian(cells, frame).T, values, 1)  # the covariant map
-    return np.hstack(list(values)) @ element.interpolation_matrix.T
+    return np.hstack(list(values)) @ np.asarray(element.interpolation_matrix).T
 
 
 def _of_unknowns(basis: Basis, points: Array) -> Array:

@@ -3,7 +3,8 @@
     Re = rho U D / mu,   U = the mean of |u| over the fluid,   D = 4 volume / area of the walls
 
 D is the hydraulic diameter, so for a pipe or a duct this is the usual definition. With no walls,
-the whole boundary takes their place. A viscosity that varies counts with its geometric mean.
+the whole boundary takes their place; with no boundary, D is the side of a cube of that volume. A
+viscosity that varies counts with its geometric mean.
 """
 
 import numpy as np
@@ -30,6 +31,7 @@ def reynolds(fields: CellFields, is_wall: NDArray[np.bool_], density: float) -> 
     wall_areas = areas[is_wall.flat[surface.slots]]
     sums = np.array([motion, cells.volumes.sum(), wall_areas.sum(), areas.sum()])
     motion, volume, walls, boundary = total(cells.comm, sums).tolist()
-    speed, length = motion / volume, 4 * volume / (walls or boundary)
+    speed = motion / volume
+    length = 4 * volume / (walls or boundary) if boundary else volume ** (1 / cells.dim)
     viscosity = model.viscosity if model.material is None else model.material.mean
     return {"number": density * speed * length / viscosity, "speed": speed, "length": length}

@@ -4,6 +4,8 @@ Within a cell, psi follows from the cell's unknowns and from psi on its ridges (
 So only psi on the ridges needs a solve: C psi = flux, in the least-squares sense, where C is the
 signed incidence of facets and ridges. In 3D a Poisson problem in P_(k+1) then gives the paper's
 gauge. The velocity needs neither, so both are solved only when psi is asked for.
+
+On a periodic mesh psi rises by the flux across each period, so it lives on the unglued cells.
 """
 
 from dataclasses import dataclass
@@ -21,6 +23,7 @@ from petsc4py import PETSc
 from streamhhj import compilation, elements, forms
 from streamhhj.discretisation.basis import Array, Indices, legendre
 from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.discretisation.forest import Forest
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.errors import ConvergenceError
 from streamhhj.mesh import entities
@@ -40,8 +43,10 @@ class StreamFunction:
 
     def __init__(self, model: Model, state: State) -> None:
         self.model, self.state = model, state
-        flux = state.facets[:, 0]
-        self._sealed = _is_sealed(model.space, flux)
+        self._sealed = _is_sealed(model.space, state.facets[:, 0])
+        self._cells = cells = model.cells.unglued
+        on_sides = state.facets[model.cells.facets, 0]
+        flux = cells.facet_halo.accumulate(cells.facets, on_sides) / cells.sharing.clip(1)
         self._ridges = self._on_vertices(flux) if model.cells.dim == 2 else self._on_edges(flux)
 
     def reference_at(self, chunk: Chunk, points: Array) -> Array:
@@ -67,12 +72,12 @@ class StreamFunction:
 
     def _of_cells(self, members: Indices) -> Array:
         """(members, unknowns and then ridges): what `potentials` acts on."""
-        on_ridges = self._ridges[self.model.cells.ridges[members]]
+        on_ridges = self._ridges[self._cells.ridges[members]]
         return np.hstack([self.state.unknowns[members], on_ridges])
 
     def _on_vertices(self, flux: Array) -> Array:
         """In 2D, the P1 function whose curl is nearest in L2 to the flow of these fluxes."""
-        cells, halo = self.model.cells, self.model.cells.vertex_halo
+        cells, halo = self._cells, self._cells.vertex_halo
         laplacian = _PlaneLaplacian.of(self.model.system)
         # Sides 2 and 1 lead from vertex 0 to vertices 1 and 2, so psi rises by their fluxes.
         rises = flux[cells.facets[:, [2, 1]]]
@@ -82,8 +87,10 @@ class StreamFunction:
 
     def _on_edges(self, flux: Array) -> Array:
         """In 3D, the solution of (C^T C + D^T D) psi = C^T flux. D removes the gradients."""
-        cells = self.model.cells
-        free = self.model.space.free_ridges | (not self._sealed)
+        cells = self._cells
+        free = (
+            self.model.space.free_ridges if self._sealed else np.ones(cells.ridge_halo.size, bool)
+        )
         curl, divergence = _curl(cells, free), _divergence(cells, free)
         matrix = curl.transposeMatMult(curl)
         matrix.axpy(1, divergence.transposeMatMult(divergence))
@@ -152,8 +159,10 @@ class _PlaneLaplacian:
     def of(cls, system: System) -> "_PlaneLaplacian":
         """It is kept for as long as the system is, as each step in time may need it."""
         if system not in _plane_laplacians:
-            cells, halo = system.space.cells, system.space.cells.vertex_halo
-            stiffness, free = cells.laplacians(), _all_but_leftmost(system.space)
+            cells, forest = system.space.cells.unglued, system.space.forest
+            if cells is not system.space.cells:
+                forest = Forest(cells, np.zeros(cells.facet_halo.size, dtype=bool))
+            halo, stiffness, free = cells.vertex_halo, cells.laplacians(), _all_but_leftmost(forest)
             numbers = np.where(free, halo.numbers, -1)[cells.vertices]
             matrix = sparse.from_cells(cells.comm, halo.owned, numbers, stiffness)
             sparse.shift_diagonal(matrix, 0.0)
@@ -169,6 +178,7 @@ def _is_sealed(space: StreamSpace, flux: Array) -> bool:
     """Whether psi can vanish on the boundary: no fluid crosses it, or goes round a handle."""
     crosses_walls = flux[~space.passable].any()
     sealed = space.forest.closed.all() and not crosses_walls and space.cycles.count == 0
+    sealed = sealed and not len(space.cells.translations)
     return space.comm.allreduce(bool(sealed), op=MPI.LAND)
 
 
@@ -191,12 +201,12 @@ def _divergence(cells: Cells, free: NDArray[np.bool_]) -> PETSc.Mat:
     return sparse.from_entries(cells.comm, shape, rows, columns, np.array([-0.5, 0.5]))
 
 
-def _all_but_leftmost(space: StreamSpace) -> NDArray[np.bool_]:
+def _all_but_leftmost(forest: Forest) -> NDArray[np.bool_]:
     """False at one vertex of each component: the lowest of those with the least x."""
-    cells, component = space.cells, space.forest.component
+    cells, component = forest.cells, forest.component
     chosen = np.ones(cells.count, dtype=bool)  # the cells whose first vertex may be that one
     for coordinate in cells.corners[:, 0].T:
-        least = np.full(len(space.forest.closed), np.inf)
+        least = np.full(len(forest.closed), np.inf)
         np.minimum.at(least, component[chosen], coordinate[chosen])
         least = total(cells.comm, least, MPI.MIN)
         chosen &= coordinate <= least[component] + 1e-9 * cells.length

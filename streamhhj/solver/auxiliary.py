@@ -178,7 +178,7 @@ def _line_integrals(space: StreamSpace) -> sp.csr_array:
     if cells.dim == 2:
         return sp.diags_array(1.0 * space.free_ridges, format="csr")
     ends = cells.ridge_vertices
-    halves = np.diff(cells.points[ends], axis=1) / (2 * cells.length)
+    halves = np.diff(cells.ridge_ends(), axis=1) / (2 * cells.length)
     on_wall = cells.vertex_halo.accumulate(ends[~space.free_ridges]) > 0
     differences = on_wall[ends] * np.array([1.0, -1.0])
     values = np.dstack([np.tile(halves, (1, 2, 1)), differences]) * space.free_ridges[:, None, None]

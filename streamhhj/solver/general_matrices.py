@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from streamhhj.discretisation.basis import Array, Indices
+from streamhhj.discretisation.halo import halo_for
 from streamhhj.discretisation.neighbours import Neighbours
 from streamhhj.discretisation.nonlinear import JacobianBlocks
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.native import aligned_zeros
 from streamhhj.native.structs import Struct, call
 from streamhhj.solver.patches import Patches
-from streamhhj.solver.stretched import halo_for
 
 SINGLE_PRECISION = 25  # the largest aspect ratio of a mesh whose matrices are rounded to it
 STRIP = 8  # entries, to a multiple of which the columns are padded

@@ -174,9 +174,11 @@ class LinearSolver:
             allowed += THIN_ROUND_OFF * energy
         if not residual <= allowed:
             raise self._failure(iterations, f"the true residual stays at {residual / energy:.1e}")
-        if self._has_thin_cells and self.name == "direct":
+        # A tree may lead through thin cells, where the round-off that it carries is a large stress.
+        if not self._has_thin_cells:
+            values[:, 0] = space.forest.balanced(values[:, 0])
+        elif self.name == "direct":
             values = self._polished(load, values)
-        values[:, 0] = space.forest.balanced(values[:, 0])
         relative = float(residual / (energy + noise / tolerance)) if residual else 0.0
         return values, Report(self.name, iterations, relative)
 

@@ -45,7 +45,7 @@ class LowOrder:
         """This rank's share of the load on the fluxes, for a load on the owned facets' blocks."""
         facets = self._facets
         if self._moments is None:
-            low = np.zeros((facets.size, self._dim))
+            low: Array = np.zeros((facets.size, self._dim))
         else:
             low = self._moments.load(blocks)
         for column, place in enumerate(self._places, 1):

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from streamhhj.discretisation.basis import Array
@@ -67,10 +68,11 @@ def coarsen(
 ) -> tuple[list[PETSc.Mat], list[PETSc.Mat], BlockMatrix]:
     """The levels but the last as `convert` makes them, the interpolations to each, and the last."""
     points: Array = (cells.points[: cells.vertex_halo.owned] - cells.centre) / cells.length
+    periods = cells.translations / cells.length
     operators, interpolations = [], []
     for unity in partitions_of_unity(cells, options):
         operators.append(convert(matrix))
-        interpolation, points = _interpolation(matrix, unity, points)
+        interpolation, points = _interpolation(matrix, unity, points, periods)
         interpolations.append(interpolation.to_petsc())
         matrix = matrix.project(interpolation).shifted(DEPENDENCE_SHIFT)
     return operators, interpolations, matrix
@@ -110,16 +112,14 @@ def _needs_entries(options: Options) -> bool:
 
 
 def _interpolation(
-    matrix: BlockMatrix, unity: PETSc.Mat, points: Array
+    matrix: BlockMatrix, unity: PETSc.Mat, points: Array, periods: Array
 ) -> tuple[BlockMatrix, Array]:
     """The interpolation to those unknowns of `matrix` that are coupled to others.
 
-    `unity` is the partition of unity at the `points` (rows, dim). Also returns the coarse level's
-    points: the centres of its members.
+    `unity` is the partition of unity at the `points` (rows, dim), which repeat by the `periods`.
+    Also returns the coarse level's points: the centres of its members.
     """
-    mass = column_sums(unity)
-    moments = np.column_stack([column_sums(unity, coordinate) for coordinate in points.T])
-    centres = moments / np.where(mass > 0, mass, 1)[:, None]
+    centres = _centres(unity, points, periods)
     fine, coarse = matrix.row_layout, Layout.of(matrix.row_layout.comm, len(centres))
 
     starts, columns, weights = unity.getValuesCSR()
@@ -127,13 +127,27 @@ def _interpolation(
     places, ghosts = coarse.localise(columns)
     origins = Halo(fine.comm, coarse.owned, ghosts, coarse.owners(ghosts)).extended(centres)[places]
     coupled = _coupled(matrix)
-    blocks = _fields(points[rows] - origins, coupled.shape[1])
+    offsets = points[rows] - origins
+    offsets -= np.rint(offsets @ np.linalg.pinv(periods)) @ periods
+    blocks = _fields(offsets, coupled.shape[1])
     blocks *= (weights[:, None] * coupled[rows])[:, :, None]
     pattern = starts.astype(np.int64), columns.astype(np.int64)
     return BlockMatrix(fine, coarse, *pattern, blocks), centres
 
 
-def _coupled(matrix: BlockMatrix) -> Array:
+def _centres(unity: PETSc.Mat, points: Array, periods: Array) -> Array:
+    """The centre of each member. Along a period, that is a mean on a circle."""
+    mass = column_sums(unity)
+    moments = np.column_stack([column_sums(unity, coordinate) for coordinate in points.T])
+    centres = moments / np.where(mass > 0, mass, 1)[:, None]
+    for period, dual in zip(periods, np.linalg.pinv(periods).T, strict=True):
+        angles = 2 * np.pi * points @ dual
+        mean = np.arctan2(column_sums(unity, np.sin(angles)), column_sums(unity, np.cos(angles)))
+        centres += np.outer(mean / (2 * np.pi) - centres @ dual, period)
+    return centres
+
+
+def _coupled(matrix: BlockMatrix) -> NDArray[np.bool_]:
     """Whether each unknown's row has more than its diagonal entry: (rows, width)."""
     width = matrix.blocks.shape[1]
     entries = np.einsum("kij->ki", (matrix.blocks != 0).view(np.uint8))

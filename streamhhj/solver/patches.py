@@ -19,10 +19,10 @@ from scipy.spatial import KDTree
 
 from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.cells import Cells
-from streamhhj.discretisation.halo import Halo, send_rows
+from streamhhj.discretisation.halo import Halo, halo_for, least, send_rows
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.native import kernels
-from streamhhj.solver.stretched import group_ridges, halo_for, least, ridge_centres, thin_cells
+from streamhhj.solver.stretched import group_ridges, ridge_centres, thin_cells
 
 CHEQUERS = 4  # across the mesh; see `_solving_ranks`
 REGION = 8192  # patches; see `_nearby_order`

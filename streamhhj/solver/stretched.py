@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.cells import Cells
-from streamhhj.discretisation.halo import Halo, send_rows
+from streamhhj.discretisation.halo import Halo, halo_for, least
 
 NEEDLE = (
     2.75  # the middle side over the shortest; no ratio that a structured mesh is likely to have
@@ -40,7 +40,7 @@ def group_ridges(cells: Cells) -> Indices:
     halo, links = cells.ridge_halo, _links(cells)
     if not cells.comm.allreduce(len(links)):
         return halo.numbers
-    centres = ridge_centres(cells)
+    centres = halo.extended(ridge_centres(cells)[: halo.owned])
     while True:
         labels = _components(halo, links)
         half = _halve_large_groups(halo, labels, centres)
@@ -51,31 +51,7 @@ def group_ridges(cells: Cells) -> Indices:
 
 def ridge_centres(cells: Cells) -> Array:
     """(ridges, dim) relative to the mesh's centre, in units of its diameter."""
-    return (cells.points[cells.ridge_vertices].mean(axis=1) - cells.centre) / cells.diameter
-
-
-def halo_for(base: Halo, numbers: Indices) -> tuple[Halo, Indices]:
-    """A halo with the owned entities of `base` and the ghosts that global `numbers` call for, and
-    those numbers as local ones. Collective.
-    """
-    local = numbers - base.first
-    foreign = (local < 0) | (local >= base.owned)
-    ghosts, ghost = np.unique(numbers[foreign], return_inverse=True)
-    local[foreign] = base.owned + ghost
-    ends = np.cumsum(base.comm.allgather(base.owned))
-    owners = np.searchsorted(ends, ghosts, side="right")
-    return Halo(base.comm, base.owned, ghosts, owners), local.astype(np.int32)
-
-
-def least(halo: Halo, values: Indices) -> Indices:
-    """(halo.size,) the least value that any rank has for each entity. Collective."""
-    ghosts = slice(halo.owned, None)
-    numbers, theirs = send_rows(
-        halo.comm, halo.owners[ghosts], halo.numbers[ghosts], values[ghosts]
-    )
-    owned = values[: halo.owned].copy()
-    np.minimum.at(owned, numbers - halo.first, theirs)
-    return halo.extended(owned)
+    return (cells.ridge_ends().mean(axis=1) - cells.centre) / cells.diameter
 
 
 def _links(cells: Cells) -> Indices:
@@ -84,7 +60,7 @@ def _links(cells: Cells) -> Indices:
         corners, ridges = cells.corners, cells.ridges
     else:
         owned = cells.facet_halo.owned
-        corners, ridges = cells.points[cells.facet_vertices[:owned]], cells.facet_ridges[:owned]
+        corners, ridges = cells.facet_corners(np.arange(owned)), cells.facet_ridges[:owned]
     # Side i is opposite corner i. Ridge i is that corner in 2D, and that side in 3D.
     sides = corners[:, [1, 2, 0]] - corners[:, [2, 0, 1]]
     squares = np.einsum("tsi,tsi->ts", sides, sides)
@@ -97,7 +73,7 @@ def _components(halo: Halo, links: Indices) -> Indices:
     """The least global number among the ridges that are connected to each, over all ranks."""
     graph = sparse.coo_array((np.ones(len(links), bool), links.T), shape=(halo.size, halo.size))
     count, piece = connected_components(graph, directed=False)
-    labels = halo.numbers
+    labels: Indices = halo.numbers
     while True:
         of_piece = np.full(count, np.iinfo(np.int64).max)
         np.minimum.at(of_piece, piece, labels)

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from streamhhj.errors import InputError
 from streamhhj.mesh.arrays import Arrays, CellTags
 from streamhhj.mesh.formats import dolfin_xml, medit, netgen, su2, surfaces, tetgen, text, vtk_xml
@@ -96,6 +98,15 @@ def parse(path: Path, mesh: Arrays | None = None) -> Contents:
     from streamhhj.mesh.formats import others
 
     return others.read(path, facet_dim=facet_dim)
+
+
+def translations(path: Path) -> np.ndarray:
+    """(pairs of sides, 3): those of a periodic mesh. Only Gmsh's files state them."""
+    if _ending(path) not in _GMSH:
+        return np.zeros((0, 3))
+    from streamhhj.mesh.formats import gmsh_periodic
+
+    return gmsh_periodic.translations(text.load(path))
 
 
 def _ending(path: Path) -> str:

@@ -4,7 +4,7 @@ import re
 from functools import cache
 
 import numpy as np
-from meshio.gmsh import gmsh_to_meshio_type
+from meshio.gmsh import gmsh_to_meshio_type, meshio_to_gmsh_type
 from numpy.typing import NDArray
 
 from streamhhj.errors import InputError
@@ -44,6 +44,15 @@ def reorder(shape: str, nodes: NDArray[np.int64]) -> NDArray[np.int64]:
         return nodes
     dim = SIMPLICES.index(shape)
     return nodes[:, _permutation(dim, order_of(dim, nodes.shape[1]))]
+
+
+def for_writing(dim: int, nodes: NDArray[np.int64]) -> tuple[int, NDArray[np.int64]]:
+    """The type of straight lines, or of triangles or tetrahedra, and the nodes in Gmsh's order."""
+    shape, count = SIMPLICES[dim], nodes.shape[1]
+    kind = meshio_to_gmsh_type[shape if count == dim + 1 else f"{shape}{count}"]
+    if dim == 1:
+        return kind, nodes
+    return kind, nodes[:, np.argsort(_permutation(dim, order_of(dim, count)))]
 
 
 @cache

@@ -11,7 +11,7 @@ from dolfinx import cpp  # type: ignore[attr-defined]
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from streamhhj.mesh import entities, maps
+from streamhhj.mesh import entities, maps, rows
 from streamhhj.mesh.domain import Domain
 from streamhhj.mesh.loose import NO_FACET, Loose, put_together, take_apart
 from streamhhj.mesh.partners import Partners
@@ -46,7 +46,9 @@ class Bisection:
         """The refined domain, partitioned anew."""
         mesh, fine = self._domain.mesh, dolfinx.mesh.Mesh(self._fine, None)
         dim, count = mesh.topology.dim, entities.owned(fine, fine.topology.dim)
-        parents = take_apart(mesh).select(self._parents[:count])
+        # DOLFINx lists the parents in the order in which it made the children, not in theirs.
+        made = fine.topology.original_cell_index[:count] - rows.offset(mesh.comm, count)
+        parents = take_apart(mesh).select(self._parents[made])
         vertices = entities.incidence(fine, dim, 0)[:count]
         labels = fine.topology.index_map(0).local_to_global(vertices.ravel())
 

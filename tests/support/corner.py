@@ -1,6 +1,7 @@
 """The singular flow at a re-entrant corner, and a 3D step."""
 
 import numpy as np
+from mpi4py import MPI
 
 from streamhhj import FlowRate, Pressure, Region, Stokes, Velocity, Wall, box
 
@@ -29,9 +30,9 @@ def velocity(x):
     return r**POWER * np.array(turned)
 
 
-def corner(degree, **more):
+def corner(degree, comm=MPI.COMM_WORLD, **more):
     """The square (-1, 1)^2 less its quadrant x > 0, y < 0."""
-    domain = box([2, 2], [4, 4])
+    domain = box([2, 2], [4, 4], comm=comm)
     domain.mesh.geometry.x[:, :2] -= 1
     regions = {"corner": Region(where=lambda x: (x[0] > 0) & (x[1] < 0), solid=True)}
     boundaries = {"outside": Velocity(velocity, rest=True)}

@@ -96,8 +96,25 @@ def cavity_1000(domain: Domain, degree: int) -> Result:
     ]
 
 
-def cylinder_2d1(domain: Domain, degree: int) -> Result:
-    flow = _channel(domain, degree, "4*0.3*y*(H - y)/H**2").solve()
+def cubic_cavity(domain: Domain, degree: int) -> Result:
+    """At Re 1000. The unit cube's cells are first drawn towards its walls."""
+    x = domain.mesh.geometry.x
+    x -= 0.5 * np.sin(2 * np.pi * x) / (2 * np.pi)
+    boundaries = {"top": Velocity([1, 0, 0]), "walls": Wall(rest=True)}
+    flow = NavierStokes(domain, viscosity=1e-3, degree=degree, boundaries=boundaries).solve()
+    u = flow.line([0.5, 0, 0.5], [0.5, 1, 0.5], 2000)["velocity_x"]
+    v = flow.line([0, 0.5, 0.5], [1, 0.5, 0.5], 2000)["velocity_y"]
+    return flow, [
+        Quantity("least u on x = 0.5", u.min(), -0.2803833, 1e-2),
+        Quantity("least v on y = 0.5", v.min(), -0.4350186, 1e-2),
+        Quantity("greatest v on y = 0.5", v.max(), 0.2466511, 1e-2),
+    ]
+
+
+def cylinder_2d1(domain: Domain, degree: int, tolerance: float | None = None) -> Result:
+    """With a `tolerance`, the mesh is refined adaptively."""
+    problem = _channel(domain, degree, "4*0.3*y*(H - y)/H**2")
+    flow = problem.solve() if tolerance is None else problem.adapt(tolerance)
     drag, lift = 2 * flow.force("cylinder") / (0.2**2 * DIAMETER)
     return flow, [
         Quantity("drag coefficient", drag, 5.57953523384, 1e-5),
@@ -125,8 +142,8 @@ def cylinder_3d1z(domain: Domain, degree: int) -> Result:
     flow = _channel(domain, degree, "16*0.45*y*z*(H - y)*(H - z)/H**4").solve()
     drag, lift, _ = 2 * flow.force("cylinder") / (0.2**2 * DIAMETER * HEIGHT)
     return flow, [
-        Quantity("drag coefficient", drag, 6.18533, 1e-2),
-        Quantity("lift coefficient", lift, 0.009401),
+        Quantity("drag coefficient", drag, 6.18533, 1e-3),
+        Quantity("lift coefficient", lift, 0.009401, 3e-2),
     ]
 
 

@@ -37,7 +37,7 @@ class Benchmark:
 
     solve: Callable[..., cases.Result]
     geometry: str | None
-    settings: Mapping[str, float]  # degree, and step in time; the rest is for the mesh
+    settings: Mapping[str, float]  # degree, step in time and tolerance; the rest is for the mesh
 
 
 def benchmark(solve: Callable, geometry: str | None, **settings: float) -> Benchmark:
@@ -66,6 +66,10 @@ BENCHMARKS = {
     "2d-1": benchmark(
         cases.cylinder_2d1, "cylinder", degree=6, order=4, h=0.08, h_near=0.01, growth=0.35
     ),
+    "2d-1-adaptive": benchmark(
+        cases.cylinder_2d1, "cylinder", degree=4, order=4, h=0.12, h_near=0.028, growth=0.5, tolerance=5e-4
+    ),
+    "cubic-cavity": benchmark(cases.cubic_cavity, None, degree=4, n=12),
     "2d-3": benchmark(
         cases.cylinder_2d3,
         "cylinder",
@@ -102,7 +106,7 @@ def run(name: str, overrides: Mapping[str, float], python: str) -> bool:
     if unknown := overrides.keys() - case.settings.keys():
         raise InputError(f"{name} has no {min(unknown)}; it has {', '.join(case.settings)}.")
     settings = {**case.settings, **overrides}
-    method = {key: settings.pop(key) for key in ("degree", "step") if key in settings}
+    method = {key: settings.pop(key) for key in ("degree", "step", "tolerance") if key in settings}
     with tempfile.TemporaryDirectory() as folder:
         path = COMM.bcast(Path(folder, "mesh.msh"))  # only rank 0 reads it
         if geometry := case.geometry:
@@ -117,7 +121,7 @@ def run(name: str, overrides: Mapping[str, float], python: str) -> bool:
             f"{name}: {summary['cells']:,} cells, degree {flow.degree}, "
             f"{summary['unknowns']:,} unknowns, {COMM.size} rank{'s' * (COMM.size > 1)}, "
             f"{seconds:.1f} s, {summary['peak_memory_mb']:,.0f} MB, "
-            f"divergence {summary['divergence']:.0e}"
+            f"divergence {summary['divergence']:.0e}, {summary['solver']}"
         )
         print(f"  {'':<26}{'value':>16}{'reference':>16}{'deviation':>11}{'tolerance':>11}")
         print(*map(row, quantities), sep="\n", flush=True)

@@ -18,6 +18,7 @@ from mpi4py import MPI
 
 from streamhhj.discretisation import slip
 from streamhhj.discretisation.basis import Array, Basis, Indices
+from streamhhj.discretisation.bodies import find_bodies
 from streamhhj.discretisation.boundaries import Boundary, Selector
 from streamhhj.discretisation.boundary_data import BoundaryValues
 from streamhhj.discretisation.cells import Cells
@@ -160,8 +161,11 @@ class System:
                 return facets, report
 
     def _make_solver(self, name: str) -> LinearSolver:
+        bodies = None
+        if name == "iterative" and isinstance(self.viscous, SymmetricViscous):
+            bodies = find_bodies(self.space, self.viscous.viscosity)
         return LinearSolver(
-            self.space, self.matrices, self._drag, name, self.options, self.operator
+            self.space, self.matrices, self._drag, name, self.options, self.operator, bodies
         )
 
     def _direct_solver_after(self, error: ConvergenceError, failed: str) -> LinearSolver:

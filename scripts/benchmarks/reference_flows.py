@@ -67,7 +67,14 @@ BENCHMARKS = {
         cases.cylinder_2d1, "cylinder", degree=6, order=4, h=0.08, h_near=0.01, growth=0.35
     ),
     "2d-1-adaptive": benchmark(
-        cases.cylinder_2d1, "cylinder", degree=4, order=4, h=0.12, h_near=0.028, growth=0.5, tolerance=5e-4
+        cases.cylinder_2d1,
+        "cylinder",
+        degree=4,
+        order=4,
+        h=0.12,
+        h_near=0.028,
+        growth=0.5,
+        tolerance=5e-4,
     ),
     "cubic-cavity": benchmark(cases.cubic_cavity, None, degree=4, n=12),
     "2d-3": benchmark(

@@ -17,6 +17,10 @@ DEMOS: Mapping[str, str] = {
     "branch": "3D: a given flow rate dividing in a branching pipe",
     "ring": "3D: flow through and round a ring in a duct",
     "cavity-1000": "2D, steady with inertia: the cavity at Reynolds number 1000",
+    "vessel": "3D, steady with inertia: wall shear in a branching vessel at Reynolds number 250",
+    "sinking-block": "2D, with regions: a stiff, heavy block sinking in a fluid",
+    "narrowing": "2D, shear-thinning: blood in a narrowed channel",
+    "step": "2D, adaptive: flow over a step, on a mesh refined to a tolerance",
     "array": "2D, periodic: flow with inertia through an array of cylinders, at a given mean speed",
     "vortex-street": "2D, in time: vortices shed by a cylinder at Reynolds number 100",
 }

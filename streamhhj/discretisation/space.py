@@ -64,7 +64,10 @@ class StreamSpace:
         self.unknowns = self.comm.allreduce(int(self.free.sum()))
         blocks = self.split(~self.free)[0]
         self._held_facets = np.flatnonzero(blocks[:, 1:].any(axis=1))
+        self._make_curl()
 
+    def _make_curl(self) -> None:
+        cells = self.cells
         signs = cells.simplex.ridge_signs * self.free_ridges[cells.facet_ridges]
         starts = np.arange(len(signs) + 1, dtype=np.int32) * cells.dim
         self.curl = sparse.csr_array(
@@ -93,6 +96,20 @@ class StreamSpace:
         space.cycle_fields = fields
         space._lay_out(fields.halo.owned)
         return space
+
+    def holding(self, facets: NDArray[np.bool_]) -> "StreamSpace":
+        """The curls that vanish on some further facets too, as far as a correction needs them.
+
+        Its stream vectors are this space's without the cycles' strengths.
+        """
+        cells = self.cells
+        none = sparse.csr_array((cells.facet_halo.size, 0))
+        space = copy.copy(self)
+        space.free_blocks = self.free_blocks & ~facets[:, None]
+        is_touched = cells.ridge_halo.accumulate(cells.facet_ridges[facets]) > 0
+        space.free_ridges = self.free_ridges & ~is_touched
+        space._make_curl()
+        return space.with_cycles(CycleFields.on_root(self.comm, none))
 
     def split(self, vector: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Views of a stream vector's blocks, ridges and cycles."""

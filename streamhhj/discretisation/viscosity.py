@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from weakref import WeakSet
 
 import numpy as np
 from mpi4py import MPI
@@ -9,11 +10,17 @@ from mpi4py import MPI
 from streamhhj.discretisation.basis import Array, Basis, Indices, legendre, quadrature
 from streamhhj.discretisation.cells import Cells, Chunk
 from streamhhj.errors import InputError
+from streamhhj.mesh import entities
 from streamhhj.parallel import together, total
 from streamhhj.problem.data import Field
 from streamhhj.problem.viscosity import ShearLaw
+from streamhhj.progress import log
 
 ROUND_OFF = 1e-13  # values that differ by less than this share are equal
+JUMP = 30  # a ratio of viscosities that counts as a large jump
+ROUGH = 0.25  # a logarithm that is further from linear than this share of its range has a jump
+
+_warned: WeakSet[Cells] = WeakSet()
 
 # Some of this rank's cells, and what the user gave for them. Every rank has the same list of data.
 type Pieces = Sequence[tuple[Indices, Field | ShearLaw]]
@@ -34,8 +41,9 @@ def sample_viscosity(
     points, _ = quadrature(cells.dim, rule_degree(cells, basis))
     values = np.ones((cells.count, len(points)))
     rates = np.ones_like(values) if rates is None else rates
+    has_law = np.zeros(cells.count, dtype=bool)
     for members, data in pieces:
-        is_law = isinstance(data, ShearLaw)
+        has_law[members] = is_law = isinstance(data, ShearLaw)
         if isinstance(data, ShearLaw):
             sampler = data.sampler(points, time, rates)
         else:
@@ -46,7 +54,34 @@ def sample_viscosity(
                 found = sampler(chunk.cells, x)[0]
                 _check(data.name, found, x, rates[chunk.cells] if is_law else None)
                 values[chunk.cells] = found
+    _move_jumps_to_facets(cells, basis, values, np.flatnonzero(~has_law))
     return values
+
+
+def _move_jumps_to_facets(cells: Cells, basis: Basis, values: Array, among: Indices) -> None:
+    """Give a cell with a large jump inside the values of its larger part, in place. Collective.
+
+    Otherwise a few stiff points would lock the whole cell, and no iteration would converge.
+    """
+    points, weights = quadrature(cells.dim, rule_degree(cells, basis))
+    steep = among[(values.max(axis=1) > JUMP * values.min(axis=1))[among]]
+    logarithms = np.log(values[steep])
+    linear = legendre(1, points)[0]
+    misfits = logarithms - (logarithms * weights) @ linear.T @ linear
+    jumps = abs(misfits).max(axis=1) > ROUGH * np.ptp(logarithms, axis=1)
+    cut, logarithms = steep[jumps], logarithms[jumps]
+
+    is_high = logarithms > (logarithms.min(axis=1) + logarithms.max(axis=1))[:, None] / 2
+    is_kept = is_high == (is_high @ weights > 0.5)[:, None]
+    means = np.exp((is_kept * logarithms) @ weights / (is_kept @ weights))
+    values[cut] = np.where(is_kept, values[cut], means[:, None])
+    count, place = entities.first_place(cells.comm, cells.corners[cut].mean(axis=1))
+    if count and cells not in _warned:
+        _warned.add(cells)
+        log.warning(
+            f"The viscosity jumps inside {count} cell(s), one at {place}. Each takes the viscosity "
+            "of its larger part. For an accurate flow, fit the mesh to the jump."
+        )
 
 
 def _check(name: str, values: Array, x: Array, rates: Array | None) -> None:

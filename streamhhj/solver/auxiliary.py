@@ -56,7 +56,7 @@ class Correction:
     """
 
     def __init__(self, space: StreamSpace, low_order: LowOrder) -> None:
-        self.space, self._low_order = space, low_order
+        self.space, self.low_order = space, low_order
         self._width = 4 if space.cells.dim == 3 else 1
         self._to_ridges = _line_integrals(space)
         self._cycle_ksp: PETSc.KSP | None = None
@@ -72,7 +72,7 @@ class Correction:
 
         Smooth cycles need a symmetric matrix, which `cycle_energy` makes if `energy` is none.
         """
-        if needs_smooth_cycles(self.space):
+        if self.space.cycle_fields.count and needs_smooth_cycles(self.space):
             symmetric = energy if cycle_energy is None else cycle_energy()
             self._cycle_ksp = _cycle_solver(self.space.cycle_fields, symmetric, options)
             del symmetric
@@ -95,21 +95,32 @@ class Correction:
 
     def correct(self, residual: Array, x: Array) -> None:
         """Add the auxiliary solution for a residual to x. Both are stream vectors."""
-        space, vertices, fields = self.space, self.space.cells.vertex_halo, self.space.cycle_fields
-        blocks, ridges, cycles = space.split(residual)
-        flux_load = self._low_order.flux_load(blocks)
-        ridge_load = space.curl_transpose @ flux_load
+        self.prolong(*self._solve(*self.restrict(residual)), x)
+
+    def restrict(self, residual: Array) -> tuple[Array, Array]:
+        """A stream vector's loads on the owned potentials and cycles."""
+        blocks, ridges, cycles = self.space.split(residual)
+        flux_load = self.low_order.on_fluxes(self.low_order.low_load(blocks))
+        cycle_load = cycles + self.space.cycle_fields.load(flux_load)
+        return self.potential_load(flux_load, ridges), cycle_load
+
+    def potential_load(self, flux_load: Array, ridges: Array) -> Array:
+        """That of this rank's share of a load on the fluxes, and of one on the owned ridges."""
+        vertices = self.space.cells.vertex_halo
+        ridge_load = self.space.curl_transpose @ flux_load
         ridge_load[: len(ridges)] += ridges
         load = (self._to_ridges.T @ ridge_load).reshape(-1, self._width)
         vertices.deliver(load[vertices.owned :], load)
+        return load[: vertices.owned]
 
-        potentials, strengths = self._solve(load[: vertices.owned], cycles + fields.load(flux_load))
-
+    def prolong(self, potentials: Array, strengths: Array, x: Array) -> None:
+        """The transpose of `restrict`, added to the stream vector x."""
+        space, vertices = self.space, self.space.cells.vertex_halo
         psi = self._to_ridges @ vertices.extended(potentials.reshape(-1, self._width)).ravel()
         flux = space.curl @ psi
-        fields.add_fluxes(strengths, flux)
+        space.cycle_fields.add_fluxes(strengths, flux)
         x_blocks, x_ridges, x_cycles = space.split(x)
-        self._low_order.add_tangential(flux, x_blocks)
+        self.low_order.add_rest(self.low_order.low(flux), x_blocks)
         x_ridges += psi[: len(x_ridges)]
         x_cycles += strengths
 

@@ -15,6 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.bodies import Bodies
 from streamhhj.discretisation.full_matrices import AnyMatrices, FullMatrices
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.softening import THIN
@@ -66,6 +67,7 @@ class LinearSolver:
         drag: Each cell's mass coefficient over the viscosity.
         name: "direct" or "iterative".
         operator: The whole operator, if it is more than `matrices`.
+        bodies: The stiff parts of the fluid, if it has any that float.
 
     Attributes:
         stream: The Krylov solver, on stream vectors.
@@ -79,8 +81,11 @@ class LinearSolver:
         name: str,
         options: Options,
         operator: AnyMatrices | None = None,
+        bodies: Bodies | None = None,
     ) -> None:
         self.space, self.matrices, self.name, self.options = space, matrices, name, options
+        if bodies is not None:  # so that the lift and the cycles flow round them
+            drag = drag + bodies.excess / space.cells.length**2
         self._drag, self._operator = drag, operator or matrices
         self._has_thin_cells = space.cells.largest_aspect_ratio > THIN
         if name == "iterative" and needs_smooth_cycles(space):
@@ -91,7 +96,7 @@ class LinearSolver:
         elif isinstance(self._operator, FullMatrices):
             self.preconditioner = GeneralTwoLevel.condensed(space, self._operator, options)
         else:
-            self.preconditioner = TwoLevel(space, matrices, options)
+            self.preconditioner = TwoLevel(space, matrices, options, bodies)
         defaults: dict[str, Any]
         if self._operator is matrices:
             matrix = StreamOperator(space, matrices, matrices.packed).as_matrix()

@@ -30,7 +30,8 @@ SLIP_DRAG = 20.0  # times 1 / (longest edge)^2: see `_adhesion`
 class LowOrder:
     """The map from the fluxes to the facets' other unknowns, and its transpose. Collective.
 
-    Without `moments`, it gives the mean tangential velocities alone.
+    Without `moments`, it gives the mean tangential velocities alone. Those are at the `places` of
+    a facet's block.
     """
 
     def __init__(
@@ -39,27 +40,33 @@ class LowOrder:
         self._facets, self._dim = space.cells.facet_halo, space.cells.dim
         self._average, self._moments = average, moments
         basis = space.basis
-        self._places = basis.tangential[0, :, 0] - basis.bubbles  # in a facet's block
+        self.places = basis.tangential[0, :, 0] - basis.bubbles
 
-    def flux_load(self, blocks: Array) -> Array:
-        """This rank's share of the load on the fluxes, for a load on the owned facets' blocks."""
+    def low(self, flux: Array) -> Array:
+        """The low unknowns of the fluxes' velocity: (facets, dim)."""
+        return self._facets.sum((self._average @ flux).reshape(-1, self._dim))
+
+    def on_fluxes(self, low_load: Array) -> Array:
+        """The transpose of `low`: this rank's share, for a load that all ranks have summed."""
+        return self._average.T @ low_load.ravel()
+
+    def add_rest(self, low: Array, blocks: Array) -> None:
+        """Add all of the low unknowns' velocity but its fluxes to the owned facets' blocks."""
+        for column, place in enumerate(self.places, 1):
+            blocks[:, place] += low[: self._facets.owned, column]
+        if self._moments is not None:
+            self._moments.add(low, blocks)
+
+    def low_load(self, blocks: Array) -> Array:
+        """The transpose of `add_rest`, summed over the ranks."""
         facets = self._facets
         if self._moments is None:
             low: Array = np.zeros((facets.size, self._dim))
         else:
             low = self._moments.load(blocks)
-        for column, place in enumerate(self._places, 1):
+        for column, place in enumerate(self.places, 1):
             low[: facets.owned, column] += blocks[:, place]
-        return self._average.T @ facets.sum(low).ravel()
-
-    def add_tangential(self, flux: Array, blocks: Array) -> None:
-        """Add the rest of the fluxes' velocity to the owned facets' blocks."""
-        facets = self._facets
-        low = facets.sum((self._average @ flux).reshape(-1, self._dim))
-        for column, place in enumerate(self._places, 1):
-            blocks[:, place] += low[: facets.owned, column]
-        if self._moments is not None:
-            self._moments.add(low, blocks)
+        return facets.sum(low)
 
 
 class Energy:

@@ -10,12 +10,16 @@ That is symmetric, and positive definite for any positive semidefinite C.
 from petsc4py import PETSc
 
 from streamhhj import native
+from streamhhj.discretisation.bodies import Bodies
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.solver.auxiliary import Auxiliary
+from streamhhj.solver.inclusions import Inclusions
 from streamhhj.solver.operator import StreamOperator
 from streamhhj.solver.options import Options, view_inside
 from streamhhj.solver.smoother import GaussSeidel
+
+SHARE = 0.7  # of each correction if there are two: far from the bodies they are alike
 
 
 class TwoLevel:
@@ -26,9 +30,16 @@ class TwoLevel:
     way as its preconditioner.
     """
 
-    def __init__(self, space: StreamSpace, matrices: CellMatrices, options: Options) -> None:
+    def __init__(
+        self,
+        space: StreamSpace,
+        matrices: CellMatrices,
+        options: Options,
+        bodies: Bodies | None = None,
+    ) -> None:
         native.prepare(space.comm, "rings", "colouring", "blocks", "products", "moments")
         self.auxiliary = Auxiliary(space, matrices, options)
+        self._inclusions = bodies and Inclusions(space, matrices, bodies, options)
         self.sweeps = GaussSeidel(space, matrices)
         self._operator = StreamOperator(space, matrices, matrices.packed).as_matrix()
         self._residual = self._operator.createVecLeft()
@@ -48,16 +59,23 @@ class TwoLevel:
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._plain:
             self.sweeps.forward(b.array_r, x.array_w, self._residual.array_w, self.smoother.max_it)
-            self.auxiliary.correct(self._residual.array_r, x.array)
+            self._correct(x)
             self.sweeps.backward(b.array_r, x.array, self.smoother.max_it)
             return
         self.smoother.setInitialGuessNonzero(False)
         self.smoother.solve(b, x)
         self._operator.mult(x, self._residual)
         self._residual.aypx(-1, b)
-        self.auxiliary.correct(self._residual.array_r, x.array)
+        self._correct(x)
         self.smoother.setInitialGuessNonzero(True)
         self.smoother.solve(b, x)
+
+    def _correct(self, x: PETSc.Vec) -> None:
+        residual = self._residual.array_r
+        if self._inclusions is not None:
+            residual = SHARE * residual
+            self._inclusions.correct(residual, x.array)
+        self.auxiliary.correct(residual, x.array)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         title = "Ridge patches before and after a correction from P1 potentials:"

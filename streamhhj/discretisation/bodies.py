@@ -102,7 +102,7 @@ class Bodies:
 
 
 def _motions(x: Array) -> tuple[Array, Array]:
-    """At x (dim, ...), the potentials (motions, 1 or 3, ...) and their curls (motions, dim, ...)."""
+    """At x (dim, ...): potentials (motions, 1 or 3, ...) and their curls (motions, dim, ...)."""
     zero, one, square = np.zeros_like(x[0]), np.ones_like(x[0]), np.sum(x**2, axis=0)
     if len(x) == 2:
         potentials = [[x[1]], [-x[0]], [-square / 2], [one]]

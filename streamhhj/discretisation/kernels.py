@@ -99,12 +99,13 @@ class Kernel:
         return tensors
 
 
-def compile_kernels(comm: MPI.Comm, *forms: ufl.Form, once: bool = False) -> list[Kernel]:
+def compile_kernels(comm: MPI.Comm, *forms: ufl.Form, optimise: int = 2) -> list[Kernel]:
     """A kernel for each form. Collective.
 
-    Kernels that run `once`, for a reference tensor, are not worth the optimiser's time.
+    `optimise` is the C compiler's level. Kernels that run once, for a reference tensor, are not
+    worth any.
     """
-    flags = ("-O0", "-g0") if once else ("-O2", "-g0", *_TUNING)
+    flags = (f"-O{optimise}", "-g0", *_TUNING * bool(optimise))
     with compiling():
         compiled, module = compile_forms(comm, forms, EXACT_TABLES, flags)
     return [Kernel(form, code, module) for form, code in zip(forms, compiled, strict=True)]

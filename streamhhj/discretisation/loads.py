@@ -144,7 +144,7 @@ def _reference_load(cells: Cells, basis: Basis) -> Array:
     force = operands.force(ufl.TrialFunction(space))
     v = operands.velocity(ufl.TestFunction(space))
     form = forms.load(force, v, dx=operands.measure("dx", 2 * basis.degree - 2))
-    (kernel,) = compile_kernels(cells.comm, form, once=True)
+    (kernel,) = compile_kernels(cells.comm, form, optimise=0)
     return (basis.coefficients @ kernel.on_cells(basis.simplex.nodes)[0]).T
 
 

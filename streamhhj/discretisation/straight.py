@@ -37,7 +37,7 @@ class StraightCells:
         self._low = self._kinds * basis.pressures
         self._top_kinds = basis.stress_kind[self._low :]
         self._top = np.ascontiguousarray(basis.stress_scalar[self._low :, basis.pressures :])
-        self._forms = StressForms(cells, basis, curved=False)
+        self._forms = StressForms(cells, basis)
         self._inside, self._on_facets = _reference_bracket(self._forms, basis)
         self._bracket = self._inside + self._on_facets
 

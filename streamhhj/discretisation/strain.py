@@ -17,10 +17,11 @@ from mpi4py import MPI
 
 from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.discretisation.curved_forms import CurvedForms
 from streamhhj.discretisation.integrated import integrate
 from streamhhj.discretisation.straight import StraightCells
 from streamhhj.discretisation.strain_forms import StrainForms, symmetric_part
-from streamhhj.discretisation.stress_forms import Stress, StressForms
+from streamhhj.discretisation.stress_forms import Stress
 from streamhhj.discretisation.viscous import needs_integration
 
 
@@ -76,7 +77,7 @@ class Strains:
     def _integrate(self) -> None:
         """Solve for G and E on the integrated cells, for each of their functions."""
         cells, basis, forms = self.cells, self.basis, self.forms[True]
-        stress_forms, symmetry = StressForms(cells, basis, curved=True), forms.symmetry
+        stress_forms, symmetry = CurvedForms(cells, basis), forms.symmetry
         for chunk in cells.chunks(basis.size**2 // 2, self._members):
             system = integrate(cells, basis, stress_forms, chunk)
             nodes = cells.nodes(chunk, cells.geometry_degree)
@@ -84,13 +85,13 @@ class Strains:
             constraint = constraint @ system.functions.swapaxes(1, 2)
 
             sides = np.concatenate([system.bracket, constraint.swapaxes(1, 2)], axis=2)
-            solved = np.linalg.solve(system.mass, sides)
+            solved = system.solve(sides)
             gradient, of_rotations = np.split(solved, [basis.load_size], axis=2)
             rotation = np.linalg.solve(constraint @ of_rotations, constraint @ gradient)
             strain = gradient - of_rotations @ rotation
 
             rows = np.searchsorted(self._members, chunk.cells)
-            self._gradients[rows] = system.to_basis @ gradient[:, :, : basis.size]
+            self._gradients[rows] = system.to_basis(gradient[:, :, : basis.size])
             self._strains[rows] = strain.swapaxes(1, 2) @ system.functions
             self._axes[rows] = system.axes.reference
 

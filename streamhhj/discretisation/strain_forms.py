@@ -58,7 +58,7 @@ class StrainForms:
         dx = self._dx if self._curved else operands.measure("dx", 0)
         strain = self._mapped(ufl.TrialFunction(strains))
         form = forms.symmetry(strain, rotation[0] if dim == 2 else rotation, dx=dx)
-        return compile_kernels(self._comm, form, once=not self._curved)[0]
+        return compile_kernels(self._comm, form, optimise=2 if self._curved else 0)[0]
 
     @functools.cached_property
     def matrix(self) -> Kernel:

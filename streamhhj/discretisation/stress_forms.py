@@ -44,19 +44,19 @@ class Stress:
 
 
 class StressForms:
-    """The kernels for straight or for `curved` cells. Making it is collective."""
+    """The kernels for straight cells. Making it is collective."""
 
-    def __init__(self, cells: Cells, basis: Basis, curved: bool) -> None:
+    def __init__(self, cells: Cells, basis: Basis) -> None:
         self.cells, self.basis = cells, basis
         with compiling():
-            self._compile(curved)
+            self._compile()
 
-    def _compile(self, curved: bool) -> None:
+    def _compile(self) -> None:
         cells, basis = self.cells, self.basis
         dim, degree, kinds = basis.dim, basis.degree, len(basis.stress_matrices)
-        operands = Operands(dim, cells.geometry_degree if curved else 1)
+        operands = Operands(dim)
         self._axes = ufl.Coefficient(operands.space(0, dim**2))
-        rule = 2 * degree + 2 * cells.geometry_degree if curved else 2 * degree - 2
+        rule = 2 * degree - 2
         dx, ds = operands.measure("dx", rule), operands.measure("ds", rule)
 
         stresses = operands.space(degree - 1, kinds)
@@ -70,17 +70,16 @@ class StressForms:
             for pair in ((u, other), (other, u_hat))
         ]
         self._of_velocity, self._of_facet_velocity = compile_kernels(
-            cells.comm, *brackets, once=not curved
+            cells.comm, *brackets, optimise=0
         )
 
-        if not curved:
-            stresses, dx = operands.space(0, kinds), operands.measure("dx", 0)
+        stresses, dx = operands.space(0, kinds), operands.measure("dx", 0)
         sigma = operands.stress(ufl.TrialFunction(stresses), self._axes)
         tau = operands.stress(ufl.TestFunction(stresses), self._axes)
         (self._mass,) = compile_kernels(cells.comm, forms.a(sigma, tau, dx=dx))
 
     def mass(self, nodes: Array, axes: Axes) -> Array:
-        """M of each cell. On straight cells it is for constant stresses: (cells, kinds, kinds)."""
+        """M of each cell for constant stresses: (cells, kinds, kinds)."""
         return self._mass.on_cells(nodes, {self._axes: axes.reference})
 
     def bracket(self, nodes: Array, axes: Axes) -> tuple[Array, Array]:

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.cells import Cells
+from streamhhj.discretisation.curved_forms import CurvedForms
 from streamhhj.discretisation.integrated import integrate
 from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.softening import Softening
 from streamhhj.discretisation.straight import StraightCells
-from streamhhj.discretisation.stress_forms import Stress, StressForms
+from streamhhj.discretisation.stress_forms import Stress
 
 # On thinner cells, the stress in the reference matrices loses the pressure to round-off.
 THINNEST_BY_TENSORS = 3e4
@@ -57,12 +58,12 @@ class Viscous:
         integrated = needs_integration(cells)
         if not cells.comm.allreduce(np.any(integrated | softened), op=MPI.LOR):
             return
-        forms = StressForms(cells, basis, curved=True)
+        forms = CurvedForms(cells, basis)
         self._recoveries = []
         for is_soft, among in ((False, integrated & ~softened), (True, softened)):
             for chunk in cells.chunks(basis.size**2 // 2, np.flatnonzero(among)):
                 system = integrate(cells, basis, forms, chunk)
-                stress = np.linalg.solve(system.mass, system.bracket[:, :, : basis.size])
+                stress = system.solve(system.bracket[:, :, : basis.size])
                 if softening is not None and is_soft:
                     viscous = softening.soften(system)
                 else:
@@ -70,7 +71,7 @@ class Viscous:
                 matrices.replace(chunk.cells, viscous)
                 pressure_rows = viscous[:, basis.size :].copy()
                 self._recoveries.append(
-                    _Recovery(chunk.cells, system.to_basis @ stress, pressure_rows)
+                    _Recovery(chunk.cells, system.to_basis(stress), pressure_rows)
                 )
 
     def stress(self, unknowns: Array) -> Stress:

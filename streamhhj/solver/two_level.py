@@ -39,7 +39,7 @@ class TwoLevel:
     ) -> None:
         native.prepare(space.comm, "rings", "colouring", "blocks", "products", "moments")
         self.auxiliary = Auxiliary(space, matrices, options)
-        self._inclusions = bodies and Inclusions(space, matrices, bodies, options)
+        self._inclusions = None if bodies is None else Inclusions(space, matrices, bodies, options)
         self.sweeps = GaussSeidel(space, matrices)
         self._operator = StreamOperator(space, matrices, matrices.packed).as_matrix()
         self._residual = self._operator.createVecLeft()

@@ -218,7 +218,8 @@ sys.exit(main(sys.argv[2:]))
 
 @pytest.mark.slow
 def test_stopped_and_killed_runs_go_on_to_the_same_end(run, case, tmp_path):
-    words = ["solve", case, *IN_TIME, "--set", "time.end=0.03", "-o"]
+    # The young boundary layer needs that degree.
+    words = ["solve", case, *IN_TIME, "--set", "time.end=0.03", "--set", "method.degree=7", "-o"]
     assert run(*words, tmp_path / "whole")[0] == 0
     expected = history(tmp_path / "whole")
     assert [row["t"] for row in expected] == pytest.approx([1e-3 * i for i in range(1, 31)])

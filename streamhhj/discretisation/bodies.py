@@ -19,7 +19,7 @@ MOST_BODIES = 100  # that are given their motions; each costs six auxiliary solv
 
 
 def find_bodies(space: StreamSpace, viscosity: Viscosity) -> "Bodies | None":
-    """The stiff cells, if some of them form a body that no wall holds. Collective."""
+    """The stiff cells, if the viscosity has a large jump. Collective."""
     if viscosity.contrast <= JUMP:
         return None
     cells, neighbours = space.cells, Neighbours(space.cells)
@@ -30,8 +30,7 @@ def find_bodies(space: StreamSpace, viscosity: Viscosity) -> "Bodies | None":
     if not count:
         return None
     excess = means / np.exp(logarithms / count)
-    bodies = Bodies(space, np.where(excess > JUMP / 2, excess, 0))
-    return bodies if len(bodies.floating) else None
+    return Bodies(space, np.where(excess > JUMP / 2, excess, 0))
 
 
 class Bodies:

@@ -30,7 +30,7 @@ from streamhhj.solver.network import Network, factorised
 from streamhhj.solver.options import Options, solve_array
 
 # In vertices. In 3D fewer make no useful coarse level, and in 2D fewer are quicker to factorise.
-SMALLEST_MULTIGRID = {2: 1_000_000, 3: 500}
+SMALLEST_MULTIGRID = {2: 500_000, 3: 500}
 BOOST = 2.0  # the potentials' matrix overstates the energy of a smooth flow
 MOST_JOINED_CYCLES = 500  # their block of the factors is dense
 KERNEL_SHIFT = 1e-9  # in 3D, some potentials are gradients and give no velocity

@@ -1,7 +1,8 @@
 """A second correction, for bodies that are far stiffer than the fluid around them.
 
 The usual potentials cannot move the fluid beside such a body without straining the body, and hold
-no rotation of it. So this correction has two parts:
+no rotation of it. A body may also be all that surrounds a soft inclusion.
+So this correction has two parts:
 
 - potentials for which the bodies are walls;
 - the bodies' rigid motions, each continued into the fluid by those potentials with least energy.
@@ -38,13 +39,14 @@ class Inclusions:
         continuation = options.ksp("auxiliary_inclusions_", operator, CONTINUATION, self)
         low_matrices = matrices.dense(low_unknowns(space.basis))
 
-        on_bodies, potentials = [], []
+        on_bodies = [sp.csr_array((0, self._around.size))]
+        potentials = [np.zeros((0, operator.local_size[0]))]
         for psi, blocks in bodies.motions():
             motion, load = self._truncated(psi, blocks, low_matrices)
             on_bodies.append(sp.csr_array(motion[None]))
             potentials.append(-solve_array(continuation, load))
         self._on_bodies = sp.vstack(on_bodies, format="csr")  # (motions, stream vector)
-        self._potentials = np.array(potentials)  # (motions, owned potentials)
+        self._potentials = np.vstack(potentials)  # (motions, owned potentials)
         self._inverse = self._inverse_energies(matrices)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -96,7 +98,7 @@ class Inclusions:
             motion = np.zeros(space.size)
             self._prolong(0.0, strengths, motion)
             rows.append(self._restrict(space.restrict(matrices.multiply(space.expand(motion))))[1])
-        energies = np.array(rows)
+        energies = np.reshape(rows, (len(rows), len(rows)))
         roots = np.sqrt(np.diag(energies).clip(np.finfo(float).tiny))
         scaled = (energies + energies.T) / 2 / roots / roots[:, None]
         return np.linalg.pinv(scaled, DEPENDENT, hermitian=True) / roots / roots[:, None]

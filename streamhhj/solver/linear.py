@@ -67,7 +67,7 @@ class LinearSolver:
         drag: Each cell's mass coefficient over the viscosity.
         name: "direct" or "iterative".
         operator: The whole operator, if it is more than `matrices`.
-        bodies: The stiff parts of the fluid, if it has any that float.
+        bodies: The stiff parts of the fluid, if its viscosity jumps.
 
     Attributes:
         stream: The Krylov solver, on stream vectors.

@@ -52,8 +52,10 @@ def multigrid(cells: Cells, matrix: BlockMatrix, least_cycles: int, options: Opt
     operators.append(coarsest.to_petsc(definite=True))
 
     # No eigenvalue of a V-cycle exceeds 1. The least falls with each level, and in narrow pores.
-    cycles = max(len(operators), least_cycles)
+    # A 2D mesh has many levels, and cheap ones, so there W-cycles take their place.
+    cycles = least_cycles if cells.dim == 2 else max(len(operators), least_cycles)
     defaults = {"ksp_max_it": cycles, "ksp_chebyshev_eigenvalues": f"{cycles**-2},1.02"}
+    defaults["pc_mg_cycle_type"] = "w" if cells.dim == 2 else "v"
     defaults |= ASSEMBLED_CYCLES if assembled else CYCLES
     defaults |= _coarsest_solver(coarsest.row_layout)
     levels = as_levels(operators, interpolations)

@@ -96,3 +96,39 @@ def test_vortex_street(run):
     assert summary["time"] == approx(0.3)
     drag = summary["boundaries"]["cylinder"]["force"][0]
     assert drag == approx(0.133631, rel=5e-3)  # degree 5, with a quarter of the step
+
+
+@pytest.mark.slow
+def test_vessel(run):
+    boundaries = run("vessel")["boundaries"]
+    share = -boundaries["branch"]["flux"] / boundaries["inlet"]["flux"]
+    assert share == approx(0.11584, rel=2e-2)  # degree 4
+
+
+def test_sinking_block(run):
+    summary = run("sinking-block")
+    block = summary["regions"]["block"]
+    work = -100 * block["volume"] * block["mean_velocity"][1]  # of its excess weight
+    assert summary["viscous_dissipation"] == approx(work, rel=1e-4)
+    assert block["mean_velocity"][1] == approx(-0.219598, rel=2e-3)  # degree 5
+
+
+@pytest.mark.slow
+def test_narrowing(run):
+    summary = run("narrowing")
+    assert summary["sections"]["throat"]["flux"] == approx(2.4e-4, rel=1e-10)
+    assert summary["boundaries"]["inlet"]["mean_pressure"] == approx(17.7434, rel=2e-3)  # degree 5
+
+
+@pytest.mark.slow
+def test_step(run, tmp_path):
+    summary = run("step")
+    assert summary["error_estimate"] <= 5e-3 and (tmp_path / "adapt.png").exists()
+    assert summary["boundaries"]["inlet"]["mean_pressure"] == approx(3.74489, rel=2e-4)  # degree 6
+
+
+def test_array(run):
+    summary = run("array")
+    assert summary["mean_velocity"] == approx([0.4, 0.15])
+    weight = [0.7 * each for each in summary["driving_force"]]
+    assert summary["boundaries"]["cylinder"]["force"] == approx(weight, rel=1e-4)

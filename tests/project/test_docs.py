@@ -8,7 +8,12 @@ from ranks import ROOT, mpirun
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize(("page", "ranks"), [("README.md", 2), ("docs/python.md", 1)])
+EXAMPLES = ["python", "materials", "inertia", "porous", "adaptivity"]
+
+
+@pytest.mark.parametrize(
+    ("page", "ranks"), [("README.md", 2), *((f"docs/{name}.md", 1) for name in EXAMPLES)]
+)
 def test_the_example_runs(page, ranks, tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
     assert "assert " in code

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from flows import COMM, SWIRL, side
+from flows import COMM, SWIRL, difference, side
 from petsc4py import PETSc
 from shuffled import grid
 
@@ -22,18 +22,22 @@ from streamhhj import (
     read_mesh,
 )
 from streamhhj.mesh.build import from_arrays
-from streamhhj.solver import capacity
+from streamhhj.solver import auxiliary, capacity
 from streamhhj.verification import paper
 
 BOUNDS = {2: 40, 3: 45, 4: 50}
 
 
 def steps(domain, degree=2, petsc=None, **options):
+    """The iterations, once the answer is known to be the direct solver's or a far tighter one's."""
     force, solver = SWIRL[domain.mesh.topology.dim], Solver("iterative", petsc=petsc or {})
     problem = Stokes(domain, viscosity=1, degree=degree, force=force, solver=solver, **options)
-    solver = problem.solve().summary()["solver"]
-    assert solver["residual"] < 1e-8
-    return solver["iterations"]
+    flow = problem.solve()
+    summary = flow.summary()
+    is_small = summary["unknowns"] < 50_000
+    problem.solver = "direct" if is_small else Solver("iterative", tolerance=1e-11)
+    assert difference(flow.velocity, problem.solve().velocity) < 1e-6
+    return summary["solver"]["iterations"]
 
 
 def gmsh(name):
@@ -51,12 +55,13 @@ MESHES = {
 }
 
 
-@pytest.mark.parametrize("degree", BOUNDS)
+@pytest.mark.parametrize("degree", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MESHES)
 def test_steps_are_bounded(name, degree):
     assert steps(MESHES[name](), degree) <= BOUNDS[degree]
 
 
+@pytest.mark.slow
 def test_steps_hardly_grow_with_the_mesh():
     small, large = (steps(box([1, 1, 1], [n, n, n])) for n in (8, 20))
     assert large <= 1.15 * small
@@ -193,3 +198,15 @@ def test_a_dropped_problem_is_freed_before_the_next(solver):
     first = solve()
     solve()
     assert [part() for part in first] == [None, None]
+
+
+@pytest.mark.parallel
+def test_multigrid_serves_in_2d_too(monkeypatch):
+    monkeypatch.setitem(auxiliary.SMALLEST_MULTIGRID, 2, 0)
+    problem = Stokes(box([1, 1], [64, 64], perturb=0.2), viscosity=1, force=["y*y", "x*y"])
+    problem.solver = "iterative"
+    flow = problem.solve()
+    assert flow.fields.model.system.solver.preconditioner.auxiliary.ksp.pc.getType() == "mg"
+    assert flow.summary()["solver"]["iterations"] <= 25
+    problem.solver = "direct"
+    assert difference(flow.velocity, problem.solve().velocity) < 1e-7

@@ -1,6 +1,6 @@
 """Which pictures a run gets. One that fails is a warning: it must never cost the solve.
 
-The functions are collective, and give the files on rank 0, which alone imports Matplotlib.
+The functions are collective, and give the files on rank 0. Only ranks that draw import Matplotlib.
 """
 
 import gc
@@ -18,19 +18,22 @@ from streamhhj.output.wall_view import wall_view_of
 from streamhhj.parallel import together
 from streamhhj.progress import log
 
+# The module whose `render` draws it, and what gives its subject on rank 0.
+type Picture = tuple[str, Callable[[], Any]]
+
 
 def of_flow(flow: Solution) -> dict[str, bytes]:
     comm = flow.domain.mesh.comm
-    files = _drawn(comm, PICTURE, "picture", lambda: view_of(flow))
+    pictures: dict[str, Picture] = {PICTURE: ("picture", lambda: view_of(flow))}
     if flow.domain.mesh.topology.dim == 3 and comm.allreduce(len(flow.boundary_fields.x)):
-        files |= _drawn(comm, WALL_PICTURE, "wall_picture", lambda: wall_view_of(flow))
+        pictures[WALL_PICTURE] = "wall_picture", lambda: wall_view_of(flow)
     if flow.rounds:
-        files |= _drawn(comm, ROUNDS_PICTURE, "rounds_plot", lambda: flow.rounds)
-    return files
+        pictures[ROUNDS_PICTURE] = "rounds_plot", lambda: flow.rounds
+    return _drawn(comm, pictures)
 
 
 def of_line(comm: MPI.Comm, file: str, name: str, table: Mapping[str, Array]) -> dict[str, bytes]:
-    return _drawn(comm, file, "line_plot", lambda: (name, table))
+    return _drawn(comm, {file: ("line_plot", lambda: (name, table))})
 
 
 @contextmanager
@@ -45,15 +48,25 @@ def dispensable(file: str) -> Iterator[None]:
         )
 
 
-def _drawn(comm: MPI.Comm, file: str, module: str, subject: Callable[[], Any]) -> dict[str, bytes]:
-    """The file that a module's `render` makes of the subject, or nothing."""
-    files = {}
-    with dispensable(file):
-        shown = subject()
-        with together(comm), _no_collections():
-            if comm.rank == 0:
-                files[file] = import_module(f"streamhhj.output.{module}").render(shown)
-    return files
+def _drawn(comm: MPI.Comm, pictures: Mapping[str, Picture]) -> dict[str, bytes]:
+    """The files that can be made. Several ranks draw at once, one picture each."""
+    subjects = {}
+    for file, (_, subject) in pictures.items():
+        with dispensable(file):
+            subjects[file] = subject()
+    shares = [dict(list(subjects.items())[rank :: comm.size]) for rank in range(comm.size)]
+    files, failures = {}, {}
+    for file, shown in comm.scatter(shares).items():
+        try:
+            with _no_collections():
+                files[file] = import_module(f"streamhhj.output.{pictures[file][0]}").render(shown)
+        except Exception as error:
+            failures[file] = error
+    for file in subjects:
+        with dispensable(file), together(comm):
+            if file in failures:
+                raise failures[file]
+    return {file: content for some in comm.gather(files) or [] for file, content in some.items()}
 
 
 @contextmanager

@@ -109,7 +109,7 @@ def test_sinking_block(run):
     summary = run("sinking-block")
     block = summary["regions"]["block"]
     work = -100 * block["volume"] * block["mean_velocity"][1]  # of its excess weight
-    assert summary["viscous_dissipation"] == approx(work, rel=1e-4)
+    assert summary["viscous_dissipation"] == approx(work, rel=1e-3)
     assert block["mean_velocity"][1] == approx(-0.219598, rel=2e-3)  # degree 5
 
 

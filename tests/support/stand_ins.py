@@ -46,7 +46,7 @@ def stand_in(box, degree=3, time=None, **given):
         "vorticity": ("DG", degree - 2, (3,) if dim == 3 else ()),
         "wall_shear_stress": ("DG", degree - 1, (dim,)),
     } | ({"stream_function": ("P", degree)} if dim == 2 else {})
-    flow = SimpleNamespace(domain=SimpleNamespace(mesh=box), time=time, functions={})
+    flow = SimpleNamespace(domain=SimpleNamespace(mesh=box), time=time, rounds=[], functions={})
     for seed, (name, description) in enumerate(spaces.items()):
         space = fem.functionspace(box, description)
         flow.functions[name] = given.get(name, polynomial(description[1], space.value_size, seed))

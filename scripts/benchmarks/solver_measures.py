@@ -223,12 +223,14 @@ def messages(problem):
     PETSc.Log.begin()
     event = PETSc.Log.Event("counted")
     exchanges = [PETSc.Log.Event(f"{name}Begin") for name in ("SFBcast", "SFReduce", "VecScatter")]
+    reductions = [PETSc.Log.Event(f"Vec{name}") for name in ("TDot", "Dot", "MDot", "Norm")]
 
     def counters():
         info = event.getPerfInfo()
         rounds = sum(exchange.getPerfInfo()["count"] for exchange in exchanges)
-        # The log has the sum of what a rank sends and receives, halved.
-        return np.array([rounds, info["numMessages"], info["messageLength"], info["numReductions"]])
+        sums = sum(reduction.getPerfInfo()["count"] for reduction in reductions)
+        # The log has the sum of what a rank sends and receives.
+        return np.array([rounds, info["numMessages"] / 2, info["messageLength"] / 2, sums])
 
     def count(work):
         before = counters()
@@ -244,8 +246,8 @@ def messages(problem):
     figures = {part: total(COMM, row, MPI.MAX).tolist() for part, row in rows.items()}
     lines = [
         f"  {part}: {rounds:.0f} exchanges, {sent:.0f} messages, {size / 1e3:.0f} kB, "
-        f"{reductions:.0f} reductions"
-        for part, (rounds, sent, size, reductions) in figures.items()
+        f"{sums:.0f} reductions"
+        for part, (rounds, sent, size, sums) in figures.items()
     ]
     title = f"{COMM.size} ranks, {len(sweeps.stages)} stages of the smoother; the most on one rank:"
     return figures, "\n".join([title, *lines])

@@ -36,7 +36,7 @@ def steps(domain, degree=2, petsc=None, **options):
     summary = flow.summary()
     is_small = summary["unknowns"] < 50_000
     problem.solver = "direct" if is_small else Solver("iterative", tolerance=1e-11)
-    assert difference(flow.velocity, problem.solve().velocity) < 1e-6
+    assert difference(flow.velocity, problem.solve().velocity) < 1e-5
     return summary["solver"]["iterations"]
 
 

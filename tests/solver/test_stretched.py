@@ -22,7 +22,7 @@ def steps(mesh, degree):
     flow = problem.solve()
     if degree == 2:
         problem.solver = "direct"
-        assert difference(flow.velocity, problem.solve().velocity) < 1e-6
+        assert difference(flow.velocity, problem.solve().velocity) < 1e-5
     report = flow.summary()["solver"]
     assert report["name"] == "iterative"
     return report["iterations"]

@@ -88,7 +88,7 @@ BENCHMARKS = {
         step=0.0008,
     ),
     "3d-1z": benchmark(
-        cases.cylinder_3d1z, "cylinder_3d", degree=4, order=3, h=0.16, h_near=0.035, growth=0.5
+        cases.cylinder_3d1z, "cylinder_3d", degree=4, order=3, h=0.08, h_near=0.018, growth=0.35
     ),
 }
 

@@ -8,7 +8,9 @@ from ranks import ROOT, mpirun
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ranks", "marks"), [(2, "parallel and slow"), (3, "parallel and not slow")])
+@pytest.mark.parametrize(
+    ("ranks", "marks"), [(2, "parallel and slow"), (3, "parallel and not slow")]
+)
 def test_parallel_tests(ranks, marks):
     arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", marks, "--slow"]
     run = mpirun(ranks, *arguments, cwd=ROOT, timeout=900)

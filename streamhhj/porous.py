@@ -19,7 +19,7 @@ from streamhhj.flow import Flow
 from streamhhj.mesh import Domain, as_domain
 from streamhhj.mesh.image import Image, NoOpenPoreError
 from streamhhj.mesh.partners import OF_MESH
-from streamhhj.output import write_results, write_summary
+from streamhhj.output.results import write_results, write_summary
 from streamhhj.parallel import total
 from streamhhj.problem.conditions import BoundaryCondition, Pressure, Slip, Wall
 from streamhhj.problem.regions import Region

@@ -2,7 +2,7 @@
 
 from streamhhj.output.folder import check_writable
 from streamhhj.output.history import History
-from streamhhj.output.results import write_results, write_summary
+from streamhhj.output.results import write_results
 from streamhhj.output.series import Series
 
-__all__ = ["History", "Series", "check_writable", "write_results", "write_summary"]
+__all__ = ["History", "Series", "check_writable", "write_results"]

@@ -12,7 +12,7 @@ import functools
 import numpy as np
 
 from streamhhj.discretisation.basis import Array, Basis
-from streamhhj.discretisation.cells import Map
+from streamhhj.discretisation.geometry import Map
 from streamhhj.elements._stress import trace_free_matrices
 
 

@@ -3,14 +3,9 @@
 Two cells that sort their vertices by one rule see a shared facet or edge alike, so no basis needs
 an orientation. The rule uses the coordinates alone, so it does not depend on the partition.
 DOLFINx's own order of a cell's vertices is its *native* frame.
-
-Values at points have the shape (components..., cells, points). What is constant on straight cells
-has one point.
 """
 
-import copy
 import functools
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import factorial
@@ -21,13 +16,13 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from streamhhj.discretisation.basis import SIMPLEX, Array, Indices, Simplex, legendre, quadrature
-from streamhhj.discretisation.gluing import glue, sorting_keys
-from streamhhj.discretisation.halo import Halo
+from streamhhj.discretisation.basis import SIMPLEX, Array, Indices, legendre, quadrature
+from streamhhj.discretisation.geometry import Map
+from streamhhj.discretisation.numbering import Numbering
 from streamhhj.errors import InputError
 from streamhhj.mesh import entities
 from streamhhj.mesh.partners import Partners
-from streamhhj.parallel import shared, together, total
+from streamhhj.parallel import together, total
 
 CHUNK_VALUES = 2**16
 
@@ -48,107 +43,29 @@ class Chunk:
     frame: int | None = None
 
 
-@dataclass(frozen=True)
-class Map:
-    """The derivatives of the map from the reference cell."""
-
-    jacobian: Array  # (dim, dim, cells, points)
-    hessian: Array | None = None  # (dim, dim, dim, cells, points)
-
-    @functools.cached_property
-    def det(self) -> Array:
-        return np.sum(self.jacobian[:, 0] * self._adjugate[0], axis=0)
-
-    @functools.cached_property
-    def inverse(self) -> Array:
-        return self._adjugate / self.det
-
-    @functools.cached_property
-    def _adjugate(self) -> Array:
-        j = self.jacobian
-        if len(j) == 2:
-            return np.array([[j[1, 1], -j[0, 1]], [-j[1, 0], j[0, 0]]])
-        return np.array([np.cross(j[:, i - 2], j[:, i - 1], axis=0) for i in range(3)])
-
-    @functools.cached_property
-    def connection(self) -> Array:
-        """C with grad u = J (grad U + C U) K / det J, for the Piola map u = J U / det J."""
-        assert self.hessian is not None
-        bend = np.einsum("ai...,ibc...->acb...", self.inverse, self.hessian)
-        return bend - np.einsum("ab,dcd...->acb...", np.eye(len(bend)), bend)
-
-    def measure(self, weights: Array) -> Array:
-        """The weights of a rule on the cells."""
-        return abs(self.det) * (weights / factorial(len(self.jacobian)))
-
-    def velocity(self, reference: Array) -> Array:
-        return times(self.jacobian / self.det, reference)
-
-    def velocity_gradient(self, reference: Array, gradient: Array) -> Array:
-        if self.hessian is not None:
-            gradient = gradient + np.einsum("acb...,b...->ac...", self.connection, reference)
-        return sandwich(self.jacobian / self.det, gradient, self.inverse)
-
-    def stress(self, reference: Array) -> Array:
-        """K^T S J^T / det J, the map that keeps traces and normal-tangential components."""
-        left = self.inverse.swapaxes(0, 1) / self.det
-        return sandwich(left, reference, self.jacobian.swapaxes(0, 1))
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    return np.einsum("ij...,j...->i...", matrix, vector)
-
-
-def sandwich(left: Array, middle: Array, right: Array) -> Array:
-    return np.einsum("ij...,jk...->ik...", np.einsum("ij...,jk...->ik...", left, middle), right)
-
-
-class Cells:
-    """The owned cells of a mesh, and the vertices, ridges and facets that they refer to.
+class Cells(Numbering):
+    """The owned cells of a mesh, with their shapes.
 
     Making it is collective. With `translations`, the sides that they pair are joined.
 
     Attributes:
-        corners: (cells, dim + 1, dim): the sorted vertices' positions.
-        vertices, ridges, facets: For each cell, their numbers in `vertex_halo` and so on.
-        frames: For each cell, the row of `orders` that sorts its native vertices.
         straight: The maps of the straight cells with the same vertices.
         curved: Whether each cell is. `shapes` lists the values that it has on any rank.
         sign: That of each cell's det J.
         outward: (cells, sides): 1 where a facet's flux counts out of the cell, and else -1.
-        sharing: The number of cells at each facet.
-        unglued: The same cells with no sides joined, whose entities have DOLFINx's numbers.
-        points: Each vertex's position. One on joined sides has several, of which this is one.
         length: A power of two near the cells' mean size: the unit of the stored operators.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, translations: Array | None = None) -> None:
         _check_kind(mesh)
-        self.mesh, self.comm = mesh, shared(mesh.comm)
-        self.dim = dim = mesh.topology.dim
-        self.simplex = Simplex(dim)
-        self.count = mesh.topology.index_map(dim).size_local
-        self.global_count = mesh.topology.index_map(dim).size_global
-
-        nodes = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0]]  # (cells, nodes, dim)
+        dim = mesh.topology.dim
         self.translations = np.zeros((0, dim)) if translations is None else translations
-        self._unglued: Cells | None = None
-        keys, partners = nodes[:, : dim + 1], None
-        if len(self.translations):
-            partners = Partners(mesh, self.translations)
-            vertex_keys = sorting_keys(mesh, self._halo(0), partners, self.translations)
-            keys = vertex_keys[entities.incidence(mesh, dim, 0)]
-        order = np.lexsort(keys.transpose(2, 0, 1)[::-1])
-        corners = np.take_along_axis(nodes, order[:, :, None], axis=1)
-        self.orders = np.array(list(itertools.permutations(range(dim + 1))))
-        digits = (dim + 1) ** np.arange(dim, -1, -1)
-        frames = np.searchsorted(self.orders @ digits, order @ digits)
-        self.frames, self.corners = frames[: self.count], corners[: self.count]
-        self._number_entities(order, frames, corners)
+        partners = Partners(mesh, self.translations) if len(self.translations) else None
+        super().__init__(mesh, self.translations, partners)
 
         edges = (self.corners[:, 1:] - self.corners[:, :1]).transpose(2, 1, 0)
         self.straight = Map(np.ascontiguousarray(edges[..., None]))
-        self._find_curved(nodes[: self.count])
+        self._find_curved(entities.cell_nodes(mesh))
         present = total(self.comm, [np.sum(~self.curved), np.sum(self.curved)])
         self.shapes = [curved for curved in (False, True) if present[int(curved)]]
         self.sign = np.sign(self.straight.det[:, 0])
@@ -163,90 +80,7 @@ class Cells:
         high = total(self.comm, self.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
         self.centre, self.diameter = (low + high) / 2, float(np.linalg.norm(high - low))
         if partners is not None:
-            self._glue(partners)
-
-    @property
-    def unglued(self) -> "Cells":
-        return self._unglued or self
-
-    def _halo(self, dim: int) -> Halo:
-        """DOLFINx's entities of that dimension."""
-        self.mesh.topology.create_entities(dim)
-        numbering = self.mesh.topology.index_map(dim)
-        return Halo(self.comm, numbering.size_local, numbering.ghosts, numbering.owners)
-
-    def _number_entities(self, order: Indices, frames: Indices, corners: Array) -> None:
-        topology, dim, simplex = self.mesh.topology, self.dim, self.simplex
-        halos, lists = {}, {}
-        for rank in range(dim):
-            halos[rank] = self._halo(rank)
-            topology.create_connectivity(dim, rank)
-            width = len(simplex.ridges) if rank == dim - 2 else dim + 1
-            lists[rank] = topology.connectivity(dim, rank).array.reshape(-1, width)
-        native = simplex.ridges.tolist()
-        ridge_orders = [[native.index(sorted(o[r])) for r in simplex.ridges] for o in self.orders]
-        vertices = np.take_along_axis(lists[0], order, axis=1)
-        facets = np.take_along_axis(lists[dim - 1], order, axis=1)
-        ridges = np.take_along_axis(lists[dim - 2], np.array(ridge_orders)[frames], axis=1)
-        self.vertex_halo, self.ridge_halo, self.facet_halo = (
-            halos[0],
-            halos[dim - 2],
-            halos[dim - 1],
-        )
-        self.vertices, self.ridges = vertices[: self.count], ridges[: self.count]
-        self.facets = facets[: self.count]
-
-        self.points = np.zeros((self.vertex_halo.size, dim))
-        self.points[vertices] = corners
-        self.facet_vertices: Indices = np.zeros((self.facet_halo.size, dim), dtype=np.int32)
-        self.facet_vertices[facets] = vertices[:, simplex.facets]
-        self.facet_ridges: Indices = np.zeros((self.facet_halo.size, dim), dtype=np.int32)
-        self.facet_ridges[facets] = ridges[:, simplex.facet_ridges]
-        self.ridge_vertices: Indices = np.zeros((self.ridge_halo.size, dim - 1), dtype=np.int32)
-        self.ridge_vertices[ridges] = vertices[:, simplex.ridges]
-        self.sharing = self.facet_halo.accumulate(self.facets)  # the cells at each facet
-        with together(self.comm):
-            if not np.array_equal(self.points[vertices], corners):
-                raise InputError(
-                    "The mesh's own topology is periodic. Give a plain mesh, and join its sides "
-                    "with `Domain.periodic`."
-                )
-
-    def _glue(self, partners: Partners) -> None:
-        """Number the entities again, with those on joined sides once."""
-        self._unglued = native = copy.copy(self)
-        vertices = glue(native.vertex_halo, partners, native.facet_vertices[partners.facets])
-        ridges = glue(native.ridge_halo, partners, native.facet_ridges[partners.facets])
-        facets = glue(native.facet_halo, partners, partners.facets)
-        self._native_ridges, self._native_facets = ridges.native, facets.native
-        self.vertex_halo, self.vertices = vertices.halo, vertices.of_native[native.vertices]
-        self.ridge_halo, self.ridges = ridges.halo, ridges.of_native[native.ridges]
-        self.facet_halo, self.facets = facets.halo, facets.of_native[native.facets]
-        self.points = native.points[vertices.native]
-        self.facet_vertices = vertices.of_native[native.facet_vertices[facets.native]]
-        self.facet_ridges = ridges.of_native[native.facet_ridges[facets.native]]
-        self.ridge_vertices = vertices.of_native[native.ridge_vertices[ridges.native]]
-        self.sharing = self.facet_halo.accumulate(self.facets)
-
-        meets_itself = (np.diff(np.sort(self.vertices), axis=1) == 0).any(axis=1)
-        count, place = entities.first_place(self.comm, self.corners[meets_itself].mean(axis=1))
-        if count:
-            raise InputError(
-                f"{count} cell(s), one at {place}, reach across a whole period. A period needs two "
-                "cells or more: use a finer mesh, or refine = 1."
-            )
-
-    def facet_corners(self, facets: Indices) -> Array:
-        """The positions of some facets' vertices: (facets, dim, dim)."""
-        if self._unglued is not None:
-            return self._unglued.facet_corners(self._native_facets[facets])
-        return self.points[self.facet_vertices[facets]]
-
-    def ridge_ends(self) -> Array:
-        """The positions of all ridges' vertices: (ridges, dim - 1, dim)."""
-        if self._unglued is not None:
-            return self._unglued.ridge_ends()[self._native_ridges]
-        return self.points[self.ridge_vertices]
+            self._join(partners)
 
     def _find_curved(self, nodes: Array) -> None:
         """Mark the curved cells, and expand their maps in Legendre polynomials."""

@@ -17,7 +17,8 @@ from mpi4py import MPI
 
 from streamhhj import forms
 from streamhhj.discretisation.basis import Array, Basis, Indices, legendre, quadrature
-from streamhhj.discretisation.cells import Cells, Chunk, Map, times
+from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.discretisation.geometry import Map, times
 from streamhhj.discretisation.kernels import compile_kernels
 from streamhhj.discretisation.operands import Operands
 from streamhhj.parallel import together, total

@@ -17,7 +17,8 @@ import numpy as np
 
 from streamhhj.discretisation.axes import Axes
 from streamhhj.discretisation.basis import Array, Basis, Indices
-from streamhhj.discretisation.cells import Cells, Chunk, Map
+from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.discretisation.geometry import Map
 from streamhhj.discretisation.matrices import packed_size
 from streamhhj.discretisation.stress_forms import Stress, StressForms
 from streamhhj.native import CELL_LANES, kernels

@@ -58,7 +58,7 @@ class Drive:
     ) -> State:
         """As `Model.solve`, for the data at this time."""
         target = self._target(time)
-        state = model.solve(load + self.load, boundary, guess)
+        state = model.solve(load + self.load if len(target) else load, boundary, guess)
         if len(target):
             responses = self._responses_of(model, boundary)
             mobility = np.array([self._mean(response) for response in responses]).T

@@ -7,15 +7,17 @@ the divergence-free velocities that have the new boundary values.
 import dataclasses
 
 import numpy as np
+import scipy  # it loads `spatial`, which is large, on first use
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from streamhhj.discretisation.basis import Array, Basis, legendre, quadrature
 from streamhhj.discretisation.boundary_data import BoundaryValues
-from streamhhj.discretisation.cells import Cells, Chunk, times
+from streamhhj.discretisation.cells import Cells, Chunk
+from streamhhj.discretisation.geometry import times
 from streamhhj.discretisation.halo import send_rows
 from streamhhj.discretisation.matrices import average, on_cells
 from streamhhj.errors import InputError
+from streamhhj.mesh import rows
 from streamhhj.model import Model
 from streamhhj.parallel import total
 from streamhhj.solution.fields import CellFields
@@ -140,12 +142,8 @@ def _evaluate(fields: CellFields, expansions: Array, points: Array) -> Array:
     """The velocity at this rank's (n, dim) points, whichever rank has their cells: (n, dim)."""
     cells, comm = fields.cells, fields.cells.comm
     margin = -OUTSIDE * cells.longest_edges[:, None]
-    low = (cells.corners.min(axis=1) - margin).min(axis=0, initial=np.inf)
-    high = (cells.corners.max(axis=1) + margin).max(axis=0, initial=-np.inf)
-    boxes = comm.allgather((low, high))
-    inside = [np.flatnonzero(np.all((a <= points) & (points <= b), axis=1)) for a, b in boxes]
-    numbers = np.concatenate(inside)
-    ranks = np.repeat(np.arange(comm.size), [len(some) for some in inside])
+    surroundings = [cells.corners.min(axis=1) - margin, cells.corners.max(axis=1) + margin]
+    numbers, ranks = rows.in_boxes(comm, points, np.vstack(surroundings))
     senders = np.full(len(numbers), comm.rank)
     asked, numbers, senders = send_rows(comm, ranks, points[numbers], numbers, senders)
     answers = send_rows(comm, senders, numbers, *_evaluate_here(fields, expansions, asked))
@@ -172,7 +170,8 @@ def _evaluate_here(fields: CellFields, expansions: Array, points: Array) -> tupl
     """
     cells = fields.cells
     depths, values = np.zeros(len(points)), np.zeros_like(points)
-    tree, gradients = KDTree(cells.corners.mean(axis=1)), cells.barycentric_gradients()
+    tree = scipy.spatial.KDTree(cells.corners.mean(axis=1))
+    gradients = cells.barycentric_gradients()
     for start in range(0, len(points), POINTS_AT_ONCE):
         some = slice(start, start + POINTS_AT_ONCE)
         _, near = tree.query(points[some], k=list(range(1, min(CANDIDATES, cells.count) + 1)))

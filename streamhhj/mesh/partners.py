@@ -4,9 +4,9 @@ import itertools
 
 import dolfinx
 import numpy as np
+import scipy  # it loads `spatial`, which is large, on first use
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
-from scipy.spatial import KDTree
 
 from streamhhj.mesh import entities, rows
 
@@ -78,16 +78,13 @@ class Partners:
         """For each facet, the steps to another's centre, and its rank and place there, or -1."""
         comm, dim = self._comm, centres.shape[1]
         margin = comm.allreduce(slack.max(initial=0), op=MPI.MAX)
-        low, high = centres.min(axis=0, initial=np.inf), centres.max(axis=0, initial=-np.inf)
-        boxes = comm.allgather((low - margin, high + margin))
-        tree = KDTree(centres)
+        surroundings = np.vstack([centres - margin, centres + margin])
+        tree = scipy.spatial.KDTree(centres)
         steps = np.zeros((len(centres), len(translations)), dtype=np.int64)
         addresses = np.full((len(centres), 2), -1)
         for step in neighbouring_steps(len(translations)):
             points = centres + step @ translations
-            inside = [np.flatnonzero(((a <= points) & (points <= b)).all(axis=1)) for a, b in boxes]
-            asked = np.concatenate(inside)
-            ranks = np.repeat(np.arange(comm.size), [len(some) for some in inside])
+            asked, ranks = rows.in_boxes(comm, points, surroundings)
             senders = np.column_stack([np.full(len(asked), comm.rank), asked])
             questions = rows.send(comm, np.column_stack([points, slack])[asked], ranks)
             senders = rows.send(comm, senders, ranks)

@@ -80,3 +80,16 @@ def offset(comm: MPI.Comm, count: int) -> int:
 def share(comm: MPI.Comm, count: int) -> slice:
     """This rank's part of `count` items that are split evenly."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def in_boxes(comm: MPI.Comm, points: NDArray, held: NDArray) -> tuple[NDArray, NDArray]:
+    """Which ranks to ask about this rank's `points`: those whose `held` points surround them.
+
+    Both are (n, dim). Gives the number of a point and a rank, for each such pair. Collective.
+    """
+    box = held.min(axis=0, initial=np.inf), held.max(axis=0, initial=-np.inf)
+    inside = [
+        np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
+        for low, high in comm.allgather(box)
+    ]
+    return np.concatenate(inside), np.repeat(np.arange(comm.size), [len(some) for some in inside])

@@ -133,24 +133,16 @@ class _CellSearch:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
         self._mesh = mesh
-        comm, dim = mesh.comm, mesh.topology.dim
+        dim = mesh.topology.dim
         owned = np.arange(entities.owned(mesh, dim), dtype=np.int32)
         self._tree = dolfinx.geometry.bb_tree(mesh, dim, entities=owned)
-        x = mesh.geometry.x[:, :dim]
-        self._lows = np.array(comm.allgather(x.min(axis=0, initial=np.inf)))  # (ranks, dim)
-        self._highs = np.array(comm.allgather(x.max(axis=0, initial=-np.inf)))
 
     def contains(self, points: NDArray[np.float64]) -> NDArray[np.bool_]:
         """From (points, dim) to (points,). Collective."""
         comm = self._mesh.comm
         if not total(comm, len(points)):
             return np.zeros(0, dtype=bool)
-        in_box = [
-            np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
-            for low, high in zip(self._lows, self._highs, strict=True)
-        ]
-        asked = np.concatenate(in_box)
-        ranks = np.repeat(np.arange(comm.size), [len(each) for each in in_box])
+        asked, ranks = rows.in_boxes(comm, points, self._mesh.geometry.x[:, : points.shape[1]])
         questions = rows.send(comm, points[asked], ranks)
         senders = rows.send(comm, _addresses(comm, len(points))[asked], ranks)
         inside = np.zeros(len(questions), dtype=bool)

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from streamhhj.errors import InputError
 from streamhhj.mesh import Domain, rows
 from streamhhj.mesh.arrays import Names
-from streamhhj.mesh.formats import gmsh_elements
 from streamhhj.mesh.subdivision import to_arrays
 from streamhhj.output import atomic
 from streamhhj.output.names import printable
@@ -77,6 +76,8 @@ def _positive(groups: Mapping[int, NDArray], names: Names) -> tuple[dict[int, in
 
 def _records(dim: int, nodes: NDArray[np.int64], tags: NDArray[np.int64]) -> NDArray[np.int64]:
     """Rows of the type, the number of tags, the group, the entity, and the nodes from 1."""
+    from streamhhj.mesh.formats import gmsh_elements  # it loads meshio, which few runs need
+
     kind, in_gmsh_order = gmsh_elements.for_writing(dim, nodes)
     return np.column_stack([np.tile([kind, 2], (len(tags), 1)), tags, tags, in_gmsh_order + 1])
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from streamhhj.discretisation import backflow
 from streamhhj.discretisation.basis import Array, legendre, quadrature
-from streamhhj.discretisation.cells import Chunk, times
+from streamhhj.discretisation.cells import Chunk
+from streamhhj.discretisation.geometry import times
 from streamhhj.discretisation.stress_forms import Stress
 from streamhhj.discretisation.surface import Surface
 from streamhhj.model import Model, State

@@ -3,7 +3,8 @@
 import numpy as np
 
 from streamhhj.discretisation.basis import Array, Basis, legendre, quadrature
-from streamhhj.discretisation.cells import Cells, Map
+from streamhhj.discretisation.cells import Cells
+from streamhhj.discretisation.geometry import Map
 from streamhhj.discretisation.loads import sample
 from streamhhj.parallel import together, total
 from streamhhj.problem.data import Field

@@ -6,7 +6,7 @@ and has du_t/dn = 0. A flow along the boundary is held back, and du_t/dn is all 
 
 import numpy as np
 
-from streamhhj.discretisation.cells import times
+from streamhhj.discretisation.geometry import times
 from streamhhj.parallel import total
 from streamhhj.problem.conditions import Pressure
 from streamhhj.progress import log

@@ -16,7 +16,8 @@ from streamhhj.solver import factorisation
 from streamhhj.solver.auxiliary import BOOST, Correction
 from streamhhj.solver.block_matrix import BlockMatrix
 from streamhhj.solver.general_matrices import GeneralMatrices
-from streamhhj.solver.low_order import ROUND_OFF_SHIFT, Energy, LowOrder, averages, low_unknowns
+from streamhhj.solver.linear_moments import low_unknowns
+from streamhhj.solver.low_order import ROUND_OFF_SHIFT, Energy, LowOrder, averages
 from streamhhj.solver.multigrid import as_levels, coarsen
 from streamhhj.solver.options import Options, release
 

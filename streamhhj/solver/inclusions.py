@@ -20,7 +20,7 @@ from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.parallel import total
 from streamhhj.solver.auxiliary import BOOST, Auxiliary
-from streamhhj.solver.low_order import low_unknowns
+from streamhhj.solver.linear_moments import low_unknowns
 from streamhhj.solver.options import Options, solve_array
 
 CONTINUATION = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-3, "ksp_max_it": 30}

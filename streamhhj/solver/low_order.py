@@ -13,8 +13,7 @@ from streamhhj.discretisation.matrices import CellMatrices
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.solver.block_matrix import BlockMatrix, Layout
 from streamhhj.solver.facet_poisson import FacetPoisson
-from streamhhj.solver.linear_moments import LinearMoments
-from streamhhj.solver.linear_moments import low_unknowns as low_unknowns
+from streamhhj.solver.linear_moments import LinearMoments, low_unknowns
 from streamhhj.solver.options import Options
 from streamhhj.solver.stretched import thin_cells
 

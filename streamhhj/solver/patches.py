@@ -15,7 +15,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from streamhhj.discretisation.basis import Array, Indices
 from streamhhj.discretisation.cells import Cells
@@ -197,10 +196,14 @@ def _nearby_order(points: Array) -> Indices:
     The mesh is numbered along an advancing front. Within a region, the front's matrices fit in the
     cache, so a facet's later visits find them there.
     """
-    count = len(points)
-    if count <= REGION:
-        return np.arange(count)
-    regions = 2 ** int(np.ceil(np.log2(count / REGION)))
-    region = np.empty(count, dtype=np.int64)
-    region[KDTree(points, leafsize=REGION // 2).indices] = np.arange(count) * regions // count
-    return np.argsort(region, kind="stable")
+    regions: list[Indices] = [np.arange(len(points))]
+    while len(regions[0]) > REGION:
+        regions = [half for region in regions for half in _halves(points, region)]
+    return np.concatenate(regions)
+
+
+def _halves(points: Array, members: Indices) -> list[Indices]:
+    """Cut some of the points in two, across their longest extent."""
+    along = max(points[members].T, key=np.ptp)
+    by_position = members[np.argpartition(along, len(members) // 2)]
+    return [np.sort(half) for half in np.array_split(by_position, 2)]

@@ -35,6 +35,10 @@ class Axes:
         self.to_reference = (products @ to_reference).reshape(-1, kinds, kinds)
         self.from_reference = (products @ from_reference).reshape(-1, kinds, kinds)
 
+    @classmethod
+    def of_reference_cell(cls, basis: Basis) -> "Axes":
+        return cls(basis, np.eye(basis.dim)[:, :, None])
+
 
 def _in_own_axes(jacobian: Array) -> Array:
     """G = Q^T J, for orthonormal axes Q from Gram-Schmidt on J's columns, the longest first."""

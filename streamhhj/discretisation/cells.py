@@ -212,15 +212,24 @@ class Cells(Numbering):
             return self._expansions[:, self.curved_place[chunk.cells]] @ table
         return self.straight.jacobian[:, :, chunk.cells, 0].swapaxes(1, 2) @ points.T
 
-    def map(self, chunk: Chunk, points: Array) -> Map:
-        """The derivatives of the cells' maps at (points, dim) reference points."""
+    def map(self, chunk: Chunk, points: Array, unit: float = 1.0) -> Map:
+        """The derivatives of the cells' maps at (points, dim) reference points, in that unit."""
+        jacobians = self.jacobians(chunk, points, unit)
         if not chunk.curved:
-            return Map(np.ascontiguousarray(self.straight.jacobian[:, :, chunk.cells]))
-        table = legendre(self.geometry_degree, points, 2)
-        unit = np.eye(self.dim, dtype=int)
-        second = [[basix.index(*(a + b)) for b in unit] for a in unit]
-        expansions = self._expansions[:, None, self.curved_place[chunk.cells]]
-        return Map(expansions @ table[1 : self.dim + 1], expansions[:, None] @ table[second])
+            return Map(jacobians)
+        steps = np.eye(self.dim, dtype=int)
+        second = [[basix.index(*(a + b)) for b in steps] for a in steps]
+        table = legendre(self.geometry_degree, points, 2)[second] / unit
+        return Map(
+            jacobians, self._expansions[:, None, None, self.curved_place[chunk.cells]] @ table
+        )
+
+    def jacobians(self, chunk: Chunk, points: Array, unit: float = 1.0) -> Array:
+        """The first derivatives alone: (dim, dim, cells, points)."""
+        if not chunk.curved:
+            return np.ascontiguousarray(self.straight.jacobian[:, :, chunk.cells] / unit)
+        table = legendre(self.geometry_degree, points, 1)[1:] / unit
+        return self._expansions[:, None, self.curved_place[chunk.cells]] @ table
 
 
 def _check_kind(mesh: dolfinx.mesh.Mesh) -> None:

@@ -1,118 +1,148 @@
-"""`forms.a` and `forms.b_hybrid` on curved cells, as `StressForms` has them on straight ones.
+"""`forms.a` and `forms.b_hybrid` on curved cells, from their tensors on the reference cell.
 
-Each entry integrates a factor, which depends on the cell's shape, times two polynomials of degree
-k-1. Their product is one polynomial of degree 2k-2. So FFCx integrates the forms only against
-those, which are far fewer than the pairs, and one matrix product gives the entries.
+It is the pull-back of `straight`, with factors that vary over the cell. For a stress S and a
+velocity U on the reference cell, and w = 1 / det J, the integrands become
 
-The trial function is for that purpose the linear U_0 + X_1 U_1 + ..., with constant U, in the
-reference coordinates X. At any one point, a polynomial q acts as that with U_d = dq/dX_d and
-U_0 = q - X . grad q.
+    M             |w| (G^-T P G^T) : (G^-T P' G^T)    with G = J H, for the matrices P of the `Axes`
+    B, inside     w S : (grad U + C U)                with the `Map.connection` C
+    B, on facets  S_nt . (U_hat - w U_t)              where U_t is the pull-back of u_t
+
+up to the sign of det J. FFCx integrates the forms once, with no factors. Here the factors are
+integrated against pairs of polynomials, and matrix products put the two together.
 """
 
-import functools
-from math import factorial
-
 import numpy as np
-import ufl
 
-from streamhhj import forms
 from streamhhj.discretisation.axes import Axes
-from streamhhj.discretisation.basis import Array, Basis, legendre, quadrature
-from streamhhj.discretisation.cells import Cells
-from streamhhj.discretisation.kernels import compile_kernels
-from streamhhj.discretisation.operands import Operands
-from streamhhj.progress import compiling
+from streamhhj.discretisation.basis import Array, legendre, quadrature
+from streamhhj.discretisation.cells import Chunk
+from streamhhj.discretisation.geometry import Map, product
+from streamhhj.discretisation.matrices import packed_places
+from streamhhj.discretisation.stress_forms import StressForms
+from streamhhj.elements._stress import trace_free_matrices
 
 
 class CurvedForms:
-    """The kernels. Making it is collective. Stresses are ordered as (polynomials, kinds)."""
+    """M and B on any cells. Stresses are ordered as (polynomials, kinds), in the cells' axes."""
 
-    def __init__(self, cells: Cells, basis: Basis) -> None:
-        self.basis, self._kinds = basis, len(basis.stress_matrices)
-        with compiling():
-            self._compile(cells)
-
-    def _compile(self, cells: Cells) -> None:
-        dim, degree = self.basis.dim, self.basis.degree
-        operands = Operands(dim, cells.geometry_degree)
-        self._axes = ufl.Coefficient(operands.space(0, dim**2))
-        self._coordinates = ufl.Coefficient(operands.space(1, dim))  # X
+    def __init__(self, forms: StressForms) -> None:
+        self.cells, self.basis = cells, basis = forms.cells, forms.basis
+        dim, degree = basis.dim, basis.degree
+        self._kinds = len(basis.stress_matrices)
         rule = 2 * degree + 2 * cells.geometry_degree
-        dx, ds = operands.measure("dx", rule), operands.measure("ds", rule)
+        self._points, weights = quadrature(dim, rule)
+        self._pairs = _pair_table(degree - 1, degree - 1, self._points, weights)
+        self._low_pairs = self._pairs[:, :, : basis.pressures].copy()
+        facet_points, weights = quadrature(dim - 1, rule)
+        self._facet_pairs = _pair_table(degree - 2, degree - 1, facet_points, weights)
+        sides = range(basis.sides)
+        self._side_points = [basis.simplex.on_facet(side, facet_points) for side in sides]
+        self._prepare_mass(forms)
+        self._prepare_bracket(forms)
 
-        def constants(count: int) -> list[ufl.core.expr.Expr]:
-            """That many constant vectors, which together are the trial function."""
-            trial = ufl.TrialFunction(operands.space(0, count * dim))
-            return [ufl.as_vector([trial[n * dim + i] for i in range(dim)]) for n in range(count)]
+    def matrices(self, chunk: Chunk, axes: Axes) -> tuple[Array, Array]:
+        """M, (cells, stresses, stresses), and B, (cells, stresses, load size)."""
+        geometry = self.cells.map(chunk, self._points, self.cells.length)
+        return self._mass(geometry, axes), self._bracket(geometry, self._jumps(chunk), axes)
 
-        # FFCx's innermost loop is over the trial functions, so the many polynomials are those.
-        products = operands.orthonormal_space(2 * degree - 2, self._kinds)
-        tau = operands.stress(ufl.TestFunction(products), self._axes)
-        sigma = operands.stress(ufl.TrialFunction(operands.space(0, self._kinds)), self._axes)
+    def _mass(self, geometry: Map, axes: Axes) -> Array:
+        dim, count = self.basis.dim, len(axes.reference)
+        in_axes = Map(product(geometry.jacobian, axes.reference.T.reshape(dim, dim, count, 1)))
+        upper = np.triu_indices(dim)
+        left = product(in_axes.inverse, in_axes.inverse.swapaxes(0, 1))[upper] / abs(geometry.det)
+        right = product(in_axes.jacobian.swapaxes(0, 1), in_axes.jacobian)[upper]
+        metrics = np.einsum("mcp,ncp->cmnp", left, right, order="C")
+        factors = self._of_metrics @ metrics.reshape(count, len(left) ** 2, -1)
+        entries = _integrals(factors, self._distinct_pairs)
+        return entries.reshape(count, -1).take(self._mass_places, axis=1)
 
-        linear, *slopes = constants(1 + dim)
-        for coordinate, slope in zip(self._coordinates, slopes, strict=True):
-            linear += coordinate * slope
-        u = operands.velocity(linear)
-        inside = -forms.b_hybrid(tau, u, u, dx=dx, ds=ds, dS=None)
-        own, on_facet = constants(2)
-        pair = operands.velocity(own), operands.facet_velocity(on_facet)
-        on_sides = -forms.b_hybrid(tau, *pair, dx=dx, ds=ds, dS=None)
-        wanted = (
-            forms.a(sigma, tau, dx=dx),
-            ufl.Form(inside.integrals_by_type("cell")),
-            ufl.Form(on_sides.integrals_by_type("exterior_facet")),
+    def _bracket(self, geometry: Map, jumps: Array, axes: Axes) -> Array:
+        basis, count = self.basis, len(axes.reference)
+        weight = 1 / geometry.det
+        # For each kind, B is the product of these columns and rows, with the stress's polynomials
+        # down the columns. The first part is that of grad U, and the second that of the facets.
+        shape = count, self._kinds, basis.scalars, basis.pressures + basis.tangential_moments
+        columns, rows = np.empty(shape), np.empty((*shape[:2], shape[3], basis.load_size))
+        columns[..., : basis.pressures] = _integrals(weight, self._low_pairs)[:, None]
+        columns[..., basis.pressures :] = self._of_jumps
+        rows[:, :, : basis.pressures], rows[:, :, basis.pressures :] = self._inside, jumps
+        entries = columns @ rows
+        if geometry.hessian is not None:
+            factors = np.tensordot(self._of_gradient, geometry.connection, 2) * weight
+            bent = _integrals(factors, self._pairs)  # (kinds, dim, cells, polynomials, polynomials)
+            bent = bent.transpose(2, 0, 3, 1, 4).reshape(-1, basis.coefficients.shape[1])
+            entries += (bent @ basis.coefficients.T).reshape(entries.shape)
+        to_axes = np.sign(weight[:, :1, None]) * axes.to_reference
+        in_axes = to_axes[:, None] @ entries.swapaxes(1, 2)
+        return in_axes.reshape(count, -1, basis.load_size)
+
+    def _jumps(self, chunk: Chunk) -> Array:
+        """The moments of U_hat - w U_t along the sides' edges: (cells, kinds, moments, load size).
+
+        The stress matrix of each kind sees just one edge of one side.
+        """
+        basis, length = self.basis, self.cells.length
+        jacobians = [self.cells.jacobians(chunk, points, length) for points in self._side_points]
+        geometry = Map(np.stack(jacobians, axis=2))
+        weight = 1 / geometry.det  # (sides, cells, points)
+        plain = _integrals(-weight, self._facet_pairs)
+        leaning = _integrals(weight[:, None] * geometry.leans(basis.simplex), self._facet_pairs)
+        jumps = plain.swapaxes(0, 1)[:, :, None] @ self._along_edges
+        for side, normal in enumerate(basis.normal):
+            jumps[:, side, :, :, normal[0] : normal[-1] + 1] += leaning[side].swapaxes(0, 1)
+        jumps = jumps.reshape(len(chunk.cells), -1, basis.load_size)
+        jumps[:, range(basis.tangential.size), basis.tangential.ravel()] = 1
+        return jumps.reshape(len(chunk.cells), self._kinds, -1, basis.load_size)
+
+    def _prepare_mass(self, forms: StressForms) -> None:
+        """What turns two symmetric matrices into M's factors, and those into its entries."""
+        basis, kinds = self.basis, self._kinds
+        reference = forms.mass(basis.simplex.nodes, Axes.of_reference_cell(basis))[0]
+        if not np.allclose(reference / reference[0, 0], np.eye(kinds)):
+            raise NotImplementedError("On curved cells, forms.a must be a multiple of sigma : tau.")
+        own = trace_free_matrices(basis.dim)
+        units = 1.0 * np.equal.outer(np.unique(packed_places(basis.dim)), packed_places(basis.dim))
+        tensor = np.einsum("aij,mik,bkl,nlj->abmn", own, units, own, units, optimize=True)
+        self._of_metrics = reference[0, 0] * tensor[np.triu_indices(kinds)].reshape(
+            -1, len(units) ** 2
         )
-        kernels = compile_kernels(cells.comm, *map(ufl.adjoint, wanted), optimise=3)
-        self._mass, self._inside, self._on_sides = kernels
 
-    def mass(self, nodes: Array, axes: Axes) -> Array:
-        """M of each cell: (cells, stresses, stresses)."""
-        count, kinds, scalars = len(nodes), self._kinds, self.basis.scalars
-        moments = self._mass.on_cells(nodes, {self._axes: axes.reference})
-        entries = _expanded(moments.reshape(count, kinds, kinds, -1), _products(self.basis)[0])
-        return entries.swapaxes(3, 4).reshape(count, scalars * kinds, -1)
+        self._distinct_pairs = self._pairs[:, *np.triu_indices(basis.scalars)]
+        of_kinds = packed_places(kinds)[None, :, None, :] * self._distinct_pairs.shape[1]
+        places = of_kinds + packed_places(basis.scalars)[:, None, :, None]
+        self._mass_places = places.reshape(basis.scalars * kinds, -1)
 
-    def bracket(self, nodes: Array, axes: Axes) -> Array:
-        """B of each cell: (cells, stresses, load size)."""
-        basis, given = self.basis, {self._axes: axes.reference}
-        count, dim, kinds = len(nodes), basis.dim, self._kinds
-        plain, linear = _products(basis)
-        shape = count, -1, dim, kinds, len(plain)
-        points, weights = quadrature(dim, 2)
-        coordinates = (points.T * weights) @ legendre(1, points)[0].T
-        given[self._coordinates] = np.tile(coordinates.ravel(), (count, 1))
-        inside = self._inside.on_cells(nodes, given).reshape(shape)
-        on_sides = [
-            self._on_sides.on_sides(side, nodes, given).reshape(shape)
-            for side in range(basis.sides)
-        ]
-        of_velocity = np.concatenate(
-            [*inside.swapaxes(0, 1), sum(each[:, 0] for each in on_sides)], axis=3
+    def _prepare_bracket(self, forms: StressForms) -> None:
+        """The parts of B on the reference cell, for the matrices S_a."""
+        basis, kinds = self.basis, self._kinds
+        axes = Axes.of_reference_cell(basis)
+        inside, on_facets = (
+            np.tensordot(axes.from_reference[0], part.reshape(kinds, basis.scalars, -1), 1)
+            for part in forms.bracket(basis.simplex.nodes, axes)
         )
-        entries = _expanded(of_velocity, linear).reshape(count, basis.scalars * kinds, -1)
-        bracket = entries @ basis.coefficients.T
-        for side, moments in enumerate(on_sides):
-            entries = _expanded(moments[:, 1], plain[:, :, : basis.pressures])
-            entries = entries.reshape(count, basis.scalars * kinds, -1)
-            bracket[:, :, basis.tangential[side].ravel()] = entries @ basis.facet_velocity[side].T
-        return bracket
+        self._inside = inside[:, : basis.pressures]
+        facet_velocities = basis.tangential.reshape(kinds, 1, -1)
+        self._of_jumps = np.take_along_axis(on_facets, facet_velocities, axis=2)
+
+        # What multiplies dU_i/dX_j is the entry for a constant stress and U = X_j e_i.
+        coordinates = self._points.T @ self._pairs[:, 0]
+        self._of_gradient = np.einsum(
+            "au,uip,jp->aij", inside[:, 0], basis.functionals, coordinates
+        )
+        cotangents = basis.simplex.cotangents
+        self._along_edges = np.einsum("fei,fmp,uip->femu", cotangents, basis.traces, basis.velocity)
 
 
-def _expanded(moments: Array, products: Array) -> Array:
-    """From (cells, components, kinds, n) to (cells, p, kinds, components, q)."""
-    entries = moments.reshape(-1, len(products)) @ products.reshape(len(products), -1)
-    return entries.reshape(*moments.shape[:3], *products.shape[1:]).transpose(0, 3, 2, 1, 4)
-
-
-@functools.cache
-def _products(basis: Basis) -> tuple[Array, Array]:
-    """The orthonormal coefficients of p q, (n, p, q); and of p U_0, p U_1, ..., p q, stacked."""
-    points, weights = quadrature(basis.dim, 4 * basis.degree - 4)
-    tests = legendre(2 * basis.degree - 2, points)[0] * weights / factorial(basis.dim) ** 0.5
-    values, *slopes = legendre(basis.degree - 1, points, 1)
-    offsets = values - sum(
-        slope * coordinate for slope, coordinate in zip(slopes, points.T, strict=True)
+def _pair_table(first: int, second: int, points: Array, weights: Array) -> Array:
+    """A rule's weights times the polynomials of two degrees: (points, first ones, second ones)."""
+    return np.einsum(
+        "n,pn,qn->npq", weights, legendre(first, points)[0], legendre(second, points)[0]
     )
-    *linear, plain = ((tests[:, None] * values) @ each.T for each in (offsets, *slopes, values))
-    return plain, np.concatenate([*linear, plain])
+
+
+def _integrals(factors: Array, table: Array) -> Array:
+    """The means of (..., points) factors against a `_pair_table`. A constant has one point."""
+    if factors.shape[-1] == 1:
+        table = table.sum(axis=0, keepdims=True)
+    means = factors.reshape(-1, len(table)) @ table.reshape(len(table), -1)
+    return means.reshape(*factors.shape[:-1], *table.shape[1:])

@@ -10,7 +10,7 @@ from math import factorial
 
 import numpy as np
 
-from streamhhj.discretisation.basis import Array
+from streamhhj.discretisation.basis import Array, Simplex
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,29 @@ class Map:
         j = self.jacobian
         if len(j) == 2:
             return np.array([[j[1, 1], -j[0, 1]], [-j[1, 0], j[0, 0]]])
-        return np.array([np.cross(j[:, i - 2], j[:, i - 1], axis=0) for i in range(3)])
+        adjugate = np.empty_like(j)
+        for a, b in np.ndindex(3, 3):
+            adjugate[a, b] = j[b - 2, a - 2] * j[b - 1, a - 1] - j[b - 1, a - 2] * j[b - 2, a - 1]
+        return adjugate
 
     @functools.cached_property
     def connection(self) -> Array:
         """C with grad u = J (grad U + C U) K / det J, for the Piola map u = J U / det J."""
         assert self.hessian is not None
         bend = np.einsum("ai...,ibc...->acb...", self.inverse, self.hessian)
-        return bend - np.einsum("ab,dcd...->acb...", np.eye(len(bend)), bend)
+        swelling = np.einsum("dcd...->c...", bend)  # the gradient of log det J
+        for a in range(len(bend)):
+            bend[a, :, a] -= swelling
+        return bend
+
+    def leans(self, simplex: Simplex) -> Array:
+        """How far each side's pulled-back normal leans along its edges: (sides, dim - 1, ...).
+
+        The Jacobians are (dim, dim, sides, ...), or (dim, dim, 1, ...) if the sides share them.
+        """
+        normals = np.einsum("fi,ijf...->jf...", simplex.normals, self.inverse)
+        pulled_back = times(self.inverse, normals) / np.sum(normals**2, axis=0)
+        return np.einsum("fei,if...->fe...", simplex.cotangents, pulled_back)
 
     def measure(self, weights: Array) -> Array:
         """The weights of a rule on the cells."""
@@ -67,6 +82,11 @@ def times(matrix: Array, vector: Array) -> Array:
     return np.einsum("ij...,j...->i...", matrix, vector)
 
 
+def product(left: Array, right: Array) -> Array:
+    """The product of two matrices, at each point."""
+    return np.einsum("ij...,jk...->ik...", left, right)
+
+
 def sandwich(left: Array, middle: Array, right: Array) -> Array:
     """The product of three matrices, at each point."""
-    return np.einsum("ij...,jk...->ik...", np.einsum("ij...,jk...->ik...", left, middle), right)
+    return product(product(left, middle), right)

@@ -18,6 +18,13 @@ def packed_size(size: int) -> int:
     return size * (size + 1) // 2
 
 
+def packed_places(size: int) -> Indices:
+    """Where each entry of a symmetric matrix is in its upper triangle: (size, size)."""
+    places = np.zeros((size, size), dtype=np.intp)
+    places[np.triu_indices(size)] = np.arange(packed_size(size))
+    return np.maximum(places, places.T)
+
+
 def assemble(cells: Cells, basis: Basis, values: Array) -> Array:
     """Sum the facets' entries of (cells, size) values into a facet vector. Collective."""
     blocks = values[:, basis.bubbles : basis.size].reshape(-1, basis.sides, basis.block)
@@ -46,9 +53,7 @@ class CellMatrices:
         self.cells, self.basis = cells, basis
         batches = (cells.count + CELL_LANES - 1) // CELL_LANES
         self.packed = aligned_zeros((batches, packed_size(basis.size), CELL_LANES), np.float64)
-        places = np.zeros((basis.size, basis.size), dtype=np.intp)
-        places[np.triu_indices(basis.size)] = np.arange(packed_size(basis.size))
-        self._places = np.maximum(places, places.T)
+        self._places = packed_places(basis.size)
 
     def add(self, members: Indices, unknowns: Indices, matrices: Array) -> None:
         """Add symmetric matrices on the ascending `unknowns` to the distinct cells `members`.

@@ -36,12 +36,6 @@ class Operands:
         scalar = legendre_element(self.dim, degree)
         return ufl.FunctionSpace(self.mesh, basix.ufl.mixed_element([scalar] * components))
 
-    def orthonormal_space(self, degree: int, components: int) -> ufl.FunctionSpace:
-        """As `space`, in Basix's own scaling. At a high degree it is far quicker to make."""
-        variant = basix.LagrangeVariant.legendre
-        scalar = basix.ufl.element("DG", self.mesh.ufl_cell().cellname, degree, variant)
-        return ufl.FunctionSpace(self.mesh, basix.ufl.mixed_element([scalar] * components))
-
     def measure(self, name: str, degree: int) -> ufl.Measure:
         """The measure "dx", "ds" or "dS", with the rule of `basis.quadrature` of that degree."""
         scheme = quadrature_scheme(self.dim - (name != "dx"), degree)

@@ -49,14 +49,13 @@ class Softening:
 
     def soften(self, system: StressSystem) -> Array:
         """The cells' matrices in place of B^T M^-1 B: (cells, load size, size)."""
-        size = self.basis.size
-        root = np.linalg.solve(np.linalg.cholesky(system.mass), system.bracket)
-        per_speed = root[:, :, :size] * self._unit_speeds(system.members)[:, None]
+        size, root = self.basis.size, system.bracket
+        per_speed = root[:, :, :size] * self._unit_speeds(system.chunk.cells)[:, None]
         stresses, values, _ = np.linalg.svd(per_speed, full_matrices=False)
-        limits = self.limits[system.members, None]
+        limits = self.limits[system.chunk.cells, None]
         kept = limits / np.maximum(values**2, limits)
         strains = stresses.swapaxes(1, 2) @ root
-        self._modes.append(_Modes(system.members, 1 - kept, strains))
+        self._modes.append(_Modes(system.chunk.cells, 1 - kept, strains))
         return strains.swapaxes(1, 2) @ (kept[:, :, None] * strains[:, :, :size])
 
     def next_stresses(self, unknowns: Array, stresses: list[Array] | None) -> list[Array]:

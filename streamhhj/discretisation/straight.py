@@ -38,8 +38,8 @@ class StraightCells:
         self._low = self._kinds * basis.pressures
         self._top_kinds = basis.stress_kind[self._low :]
         self._top = np.ascontiguousarray(basis.stress_scalar[self._low :, basis.pressures :])
-        self._forms = StressForms(cells, basis)
-        self._inside, self._on_facets = _reference_bracket(self._forms, basis)
+        self.forms = StressForms(cells, basis)
+        self._inside, self._on_facets = _reference_bracket(self.forms, basis)
         self._bracket = self._inside + self._on_facets
 
         per_batch = CELL_LANES * (packed_size(len(self._top)) + 4 * self._kinds**2)
@@ -124,8 +124,9 @@ class StraightCells:
         padded = np.pad(members, (0, -len(members) % CELL_LANES), mode="edge")
         jacobian = cells.straight.jacobian[:, :, padded] / cells.length
         axes = Axes(self.basis, jacobian[..., 0])
-        mass = self._forms.mass(cells.nodes(Chunk(padded, curved=False)), axes)
-        return self._square_roots(axes, mass), _change_of_unknowns(self.basis, Map(jacobian)), axes
+        mass = self.forms.mass(cells.nodes(Chunk(padded, curved=False)), axes)
+        changes = _change_of_unknowns(self.basis, Map(jacobian.swapaxes(2, 3)))
+        return self._square_roots(axes, mass), changes, axes
 
     def _on_reference_cell(self, unknowns: Array, changes: Array) -> Array:
         """The unknowns on which the reference B acts."""
@@ -190,7 +191,7 @@ def _in_axes(basis: Basis, axes: Axes) -> Array:
 
 def _reference_bracket(forms: StressForms, basis: Basis) -> tuple[Array, Array]:
     """The cell's and the facets' integrals in B on the reference cell: (stresses, load size)."""
-    axes = Axes(basis, np.eye(basis.dim)[:, :, None])
+    axes = Axes.of_reference_cell(basis)
     functions = _in_axes(basis, axes)[0]
     inside, on_facets = forms.bracket(basis.simplex.nodes, axes)
     return functions @ inside[0], functions @ on_facets[0]
@@ -208,8 +209,5 @@ def _shears(basis: Basis) -> Indices:
 
 def _change_of_unknowns(basis: Basis, geometry: Map) -> Array:
     """For each cell 1 / det J; then how far the pulled-back normals lean along the edges."""
-    simplex, inverse = basis.simplex, geometry.inverse[..., 0]
-    normals = np.tensordot(simplex.normals, inverse, 1)  # (sides, dim, cells)
-    pulled_back = np.einsum("ikc,fkc->fic", inverse, normals)
-    lean = simplex.cotangents @ pulled_back / np.sum(normals**2, axis=1, keepdims=True)
-    return np.vstack([1 / geometry.det.T, *lean]).T.copy()
+    leans = geometry.leans(basis.simplex)
+    return np.vstack([1 / geometry.det, *leans]).T.copy()

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from streamhhj.discretisation.basis import Array, Basis, Indices
 from streamhhj.discretisation.cells import Cells, Chunk
 from streamhhj.discretisation.curved_forms import CurvedForms
-from streamhhj.discretisation.integrated import integrate
+from streamhhj.discretisation.integrated import stress_systems
 from streamhhj.discretisation.straight import StraightCells
 from streamhhj.discretisation.strain_forms import StrainForms, symmetric_part
 from streamhhj.discretisation.stress_forms import Stress
@@ -77,16 +77,13 @@ class Strains:
     def _integrate(self) -> None:
         """Solve for G and E on the integrated cells, for each of their functions."""
         cells, basis, forms = self.cells, self.basis, self.forms[True]
-        stress_forms, symmetry = CurvedForms(cells, basis), forms.symmetry
-        for chunk in cells.chunks(basis.size**2 // 2, self._members):
-            system = integrate(cells, basis, stress_forms, chunk)
+        for system in stress_systems(CurvedForms(self.straight.forms), self._members):
+            chunk = system.chunk
             nodes = cells.nodes(chunk, cells.geometry_degree)
-            constraint = symmetry.on_cells(nodes, {forms.axes: system.axes.reference})
+            constraint = forms.symmetry.on_cells(nodes, {forms.axes: system.axes.reference})
             constraint = constraint @ system.functions.swapaxes(1, 2)
 
-            sides = np.concatenate([system.bracket, constraint.swapaxes(1, 2)], axis=2)
-            solved = system.solve(sides)
-            gradient, of_rotations = np.split(solved, [basis.load_size], axis=2)
+            gradient, of_rotations = system.bracket, constraint.swapaxes(1, 2)
             rotation = np.linalg.solve(constraint @ of_rotations, constraint @ gradient)
             strain = gradient - of_rotations @ rotation
 

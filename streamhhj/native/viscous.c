@@ -19,10 +19,21 @@ struct sizes {
 /* Forming the top block squares the condition of its root. Above this bound on that square, the
  * block is factorised from the root. */
 #define WELL_CONDITIONED 1e7
+/* So many sums are formed side by side, so that none waits for its own last addition. */
+#define SUMS 6
 
 INLINE cell_f64 inverse_root(cell_f64 value) {
   for (int l = 0; l < CELL_LANES; l++) value[l] = 1 / sqrt(value[l]);
   return value;
+}
+
+INLINE cell_f64 dot(int64_t n, const cell_f64 *a, const cell_f64 *b) {
+  cell_f64 sum[4] = {0};
+  int64_t i = 0;
+  for (; i + 4 <= n; i += 4)
+    UNROLL for (int s = 0; s < 4; s++) sum[s] += a[i + s] * b[i + s];
+  for (; i < n; i++) sum[0] += a[i] * b[i];
+  return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
 
 /* Copy the rows of a (lanes, width) array to vectors, and back. */
@@ -36,29 +47,36 @@ static void from_lanes(int64_t lanes, int64_t width, cell_f64 *values, double *r
     for (int64_t j = 0; j < width; j++) rows[l * width + j] = LANE(values[j], l);
 }
 
+/* `count` entries of column j of a Cholesky factor, from row i on, before they are scaled. */
+INLINE void eliminate_rows(int count, int64_t i, int64_t j, cell_f64 *a) {
+  const cell_f64 *pivot_row = a + lower(j, 0);
+  cell_f64 *row[SUMS], sum[SUMS];
+  UNROLL for (int r = 0; r < count; r++) row[r] = a + lower(i + r, 0), sum[r] = row[r][j];
+  for (int64_t k = 0; k < j; k++)
+    UNROLL for (int r = 0; r < count; r++) sum[r] -= row[r][k] * pivot_row[k];
+  UNROLL for (int r = 0; r < count; r++) row[r][j] = sum[r];
+}
+
 /* Cholesky factor of a packed lower triangle, in place, with the diagonal inverted. */
 static void cholesky(int64_t n, cell_f64 *a) {
   for (int64_t j = 0; j < n; j++) {
-    const cell_f64 *pivot_row = a + lower(j, 0);
-    for (int64_t i = j; i < n; i++) {
-      cell_f64 *row = a + lower(i, 0), sum = row[j];
-      for (int64_t k = 0; k < j; k++) sum -= row[k] * pivot_row[k];
-      if (i == j) row[j] = inverse_root(sum);
-      else row[j] = sum * pivot_row[j];
-    }
+    int64_t i = j;
+    for (; i + SUMS <= n; i += SUMS) eliminate_rows(SUMS, i, j, a);
+    for (; i < n; i++) eliminate_rows(1, i, j, a);
+    const cell_f64 scale = a[lower(j, j)] = inverse_root(a[lower(j, j)]);
+    for (i = j + 1; i < n; i++) a[lower(i, j)] *= scale;
   }
 }
 
 /* The same factor of W^T W, by modified Gram-Schmidt on the n columns of W, which it destroys. */
 static void cholesky_from_root(int64_t n, int64_t rows, cell_f64 *columns, cell_f64 *factor) {
   for (int64_t j = 0; j < n; j++) {
-    cell_f64 *unit = columns + j * rows, square = {0};
-    for (int64_t k = 0; k < rows; k++) square += unit[k] * unit[k];
-    const cell_f64 scale = factor[lower(j, j)] = inverse_root(square);
+    cell_f64 *unit = columns + j * rows;
+    const cell_f64 scale = factor[lower(j, j)] = inverse_root(dot(rows, unit, unit));
     for (int64_t k = 0; k < rows; k++) unit[k] *= scale;
     for (int64_t i = j + 1; i < n; i++) {
-      cell_f64 *column = columns + i * rows, product = {0};
-      for (int64_t k = 0; k < rows; k++) product += unit[k] * column[k];
+      cell_f64 *column = columns + i * rows;
+      const cell_f64 product = dot(rows, unit, column);
       for (int64_t k = 0; k < rows; k++) column[k] -= product * unit[k];
       factor[lower(i, j)] = product;
     }
@@ -80,15 +98,26 @@ static void backward(int64_t n, const cell_f64 *factor, cell_f64 *x) {
   }
 }
 
+/* `count` entries of row i of a factor's inverse, from column j on. */
+INLINE void invert_columns(int count, int64_t i, int64_t j, const cell_f64 *factor,
+                           cell_f64 *inverse) {
+  const cell_f64 *row = factor + lower(i, 0);
+  cell_f64 sum[SUMS] = {0};
+  UNROLL for (int k = 0; k < count - 1; k++)
+    UNROLL for (int c = 0; c <= k; c++) sum[c] -= row[j + k] * inverse[lower(j + k, j + c)];
+  const cell_f64 *above = inverse + lower(j + count - 1, j);
+  for (int64_t k = j + count - 1; k < i; above += ++k)
+    UNROLL for (int c = 0; c < count; c++) sum[c] -= row[k] * above[c];
+  UNROLL for (int c = 0; c < count; c++) inverse[lower(i, j + c)] = sum[c] * row[i];
+}
+
 /* The packed inverse of such a factor. */
 static void invert(int64_t n, const cell_f64 *factor, cell_f64 *inverse) {
   for (int64_t i = 0; i < n; i++) {
-    cell_f64 *row = inverse + lower(i, 0);
-    for (int64_t j = 0; j < i; j++) row[j] = (cell_f64){0};
-    for (int64_t k = 0; k < i; k++)
-      for (int64_t j = 0; j <= k; j++) row[j] -= factor[lower(i, k)] * inverse[lower(k, j)];
-    row[i] = factor[lower(i, i)];
-    for (int64_t j = 0; j < i; j++) row[j] *= row[i];
+    int64_t j = 0;
+    for (; j + SUMS <= i; j += SUMS) invert_columns(SUMS, i, j, factor, inverse);
+    for (; j < i; j++) invert_columns(1, i, j, factor, inverse);
+    inverse[lower(i, i)] = factor[lower(i, i)];
   }
 }
 
@@ -123,12 +152,6 @@ void square_roots(const int64_t *sizes, const double *mass, const double *to_ref
     }
   }
   free(block), free(factor), free(column);
-}
-
-static cell_f64 dot(int64_t n, const cell_f64 *a, const cell_f64 *b) {
-  cell_f64 sum = {0};
-  for (int64_t i = 0; i < n; i++) sum += a[i] * b[i];
-  return sum;
 }
 
 /* The packed factors of the top block. Its stress i is the matrix `kind[i]` times the polynomial
@@ -264,4 +287,51 @@ void solve_stress(const int64_t *sizes, int64_t cells, const double *roots,
     from_lanes(lanes, 2, square, squares + first * 2);
   }
   free(x), free(gradient), free(whole);
+}
+
+/* The routines below serve the cells that are integrated one by one. They take and give one dense
+ * matrix for each cell, and spare lanes repeat a batch's first cell. */
+
+static void load_batch(int64_t lanes, int64_t stride, int64_t width, const double *rows,
+                       cell_f64 *values) {
+  for (int64_t j = 0; j < width; j++)
+    UNROLL for (int l = 0; l < CELL_LANES; l++)
+      LANE(values[j], l) = rows[(l < lanes ? l : 0) * stride + j];
+}
+
+/* Write the inverse of a factor into the lower triangles of (lanes, n, n). */
+static void store_inverse(int64_t lanes, int64_t n, const cell_f64 *factor, cell_f64 *inverse,
+                          double *matrices) {
+  invert(n, factor, inverse);
+  for (int64_t i = 0; i < n; i++)
+    for (int l = 0; l < lanes; l++)
+      for (int64_t j = 0; j <= i; j++) matrices[(l * n + i) * n + j] = LANE(inverse[lower(i, j)], l);
+}
+
+/* L^-1 for each of the positive definite `matrices` L L^T. Both are (cells, n, n). */
+void invert_factors(int64_t cells, int64_t n, const double *matrices, double *inverses) {
+  cell_f64 *factor = vectors(lower(n, 0)), *inverse = vectors(lower(n, 0));
+  for (int64_t first = 0; first < cells; first += CELL_LANES) {
+    const int64_t lanes = cells - first < CELL_LANES ? cells - first : CELL_LANES;
+    for (int64_t i = 0; i < n; i++)
+      load_batch(lanes, n * n, i + 1, matrices + (first * n + i) * n, factor + lower(i, 0));
+    cholesky(n, factor);
+    store_inverse(lanes, n, factor, inverse, inverses + first * n * n);
+  }
+  free(factor), free(inverse);
+}
+
+/* Make the `rows`, (cells, n, width), orthonormal in place. `changes`, (cells, n, n), gets the
+ * triangles that multiply the old rows to give the new. */
+void orthonormalise(int64_t cells, int64_t n, int64_t width, double *rows, double *changes) {
+  cell_f64 *units = vectors(n * width);
+  cell_f64 *factor = vectors(lower(n, 0)), *inverse = vectors(lower(n, 0));
+  for (int64_t first = 0; first < cells; first += CELL_LANES) {
+    const int64_t lanes = cells - first < CELL_LANES ? cells - first : CELL_LANES;
+    load_batch(lanes, n * width, n * width, rows + first * n * width, units);
+    cholesky_from_root(n, width, units, factor);
+    from_lanes(lanes, n * width, units, rows + first * n * width);
+    store_inverse(lanes, n, factor, inverse, changes + first * n * n);
+  }
+  free(units), free(factor), free(inverse);
 }

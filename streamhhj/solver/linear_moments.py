@@ -13,7 +13,7 @@ moments would overstate its energy several times.
 import numpy as np
 
 from streamhhj.discretisation.basis import Array, Basis, Indices
-from streamhhj.discretisation.matrices import CellMatrices
+from streamhhj.discretisation.matrices import CellMatrices, packed_places
 from streamhhj.discretisation.space import StreamSpace
 from streamhhj.native import kernels
 from streamhhj.solver.stretched import thin_cells
@@ -41,10 +41,8 @@ class LinearMoments:
         linear = np.hstack([basis.normal[:, 1:dim], tangential])  # (sides, moments)
         self.places = linear[0] - basis.bubbles
 
-        packed_places = np.zeros((basis.size, basis.size), dtype=np.int32)
-        packed_places[np.triu_indices(basis.size)] = np.arange(matrices.packed.shape[1])
         unknowns = np.append(linear, low)
-        places = np.maximum(packed_places, packed_places.T)[np.ix_(unknowns, unknowns)]
+        places = packed_places(basis.size)[np.ix_(unknowns, unknowns)].astype(np.int32)
         self._extensions = np.empty((cells.count, low.size, linear.size), dtype=np.float32)
         energies = np.empty((cells.count if with_energies else 0, low.size, low.size))
         stiffness = np.empty((cells.count, *linear.shape))

@@ -9,7 +9,7 @@ These run in this process; start them under mpirun for more than one rank:
 
 These start a new job on --ranks ranks for each run, in turns, and give the least of --repeats:
 
-    solver.py stretched                 the cost of a thin cell over that of one in a plain box
+    solver.py stretched                 the cost of a cell over that of one in a plain box
     solver.py against --other DIR perturbed:16    the paper's example here and in another checkout
 
 A mesh is a file; cube:N, perturbed:N or square:N; or slab:RATIO, layers:RATIO or pipe:RATIO, with
@@ -55,21 +55,22 @@ def stretched(args, degree):
         return json.loads(launch(args.ranks, *words).splitlines()[-1])
 
     def cost(run):
-        """Microseconds and kB for a cell. What an idle process takes is not counted."""
-        return 1e6 * run["seconds"] / run["cells"], 1e3 * (run["peak_mb"] - run["idle_mb"]) / run[
-            "cells"
-        ]
+        """A cell's microseconds, without and with the stress; and its kB beyond an idle run's."""
+        with_stress = run["seconds"] + run["stress_seconds"]
+        totals = 1e6 * run["seconds"], 1e6 * with_stress, 1e3 * (run["peak_mb"] - run["idle_mb"])
+        return [total / run["cells"] for total in totals]
 
     meshes = [PLAIN_BOX, *(args.meshes or STRETCHED)]
     runs = fastest_in_turns(measure, meshes, args.repeats)
-    plain_time, plain_memory = cost(runs[0])
+    units = "us", "us with the stress", "kB"
     for mesh, run in zip(meshes, runs, strict=True):
-        time, memory = cost(run)
+        costs = [
+            f"{own:.0f} {unit} ({own / plain:.2f} times the box's)"
+            for own, plain, unit in zip(cost(run), cost(runs[0]), units, strict=True)
+        ]
         print(
             f"{mesh}, k = {degree}: {run['cells']} cells, {run['name']}, "
-            f"{run['iterations']} steps; "
-            f"{time:.0f} us ({time / plain_time:.2f} times the box's) and {memory:.1f} kB "
-            f"({memory / plain_memory:.2f} times) a cell",
+            f"{run['iterations']} steps; a cell takes {', '.join(costs)}",
             flush=True,
         )
 

@@ -157,6 +157,7 @@ def steps(problem):
     cells, solver = cell_count(problem), flow.summary()["solver"]
     figures = solver | {"cells": cells, "peak_mb": peak_mb}
     figures["seconds"] = seconds["assemble"] + seconds["solve"]
+    figures["stress_seconds"] = seconds["pressure"]
     return figures, (
         f"{cells} cells, {solver['name']}, {solver['iterations']} steps, "
         f"{seconds['assemble']:.2f} + {seconds['solve']:.2f} s, {peak_mb:.0f} MB so far"

@@ -40,10 +40,18 @@ class CurvedForms:
         self._prepare_mass(forms)
         self._prepare_bracket(forms)
 
-    def matrices(self, chunk: Chunk, axes: Axes) -> tuple[Array, Array]:
-        """M, (cells, stresses, stresses), and B, (cells, stresses, load size)."""
+    def matrices(self, chunk: Chunk, axes: Axes, fields: Array | None) -> tuple[Array, Array]:
+        """M, (cells, stresses, stresses); and B, (cells, stresses, load size).
+
+        With `fields`, (cells, size, columns), the second is B times those.
+        """
         geometry = self.cells.map(chunk, self._points, self.cells.length)
-        return self._mass(geometry, axes), self._bracket(geometry, self._jumps(chunk), axes)
+        parts = self._inside, self._jumps(chunk), self.basis.coefficients.T[None]
+        if fields is not None:
+            size = self.basis.size
+            inside, jumps, velocities = (part[..., :size] @ fields[:, None] for part in parts)
+            parts = inside, jumps, velocities[:, 0]
+        return self._mass(geometry, axes), self._bracket(geometry, axes, *parts)
 
     def _mass(self, geometry: Map, axes: Axes) -> Array:
         dim, count = self.basis.dim, len(axes.reference)
@@ -56,25 +64,28 @@ class CurvedForms:
         entries = _integrals(factors, self._distinct_pairs)
         return entries.reshape(count, -1).take(self._mass_places, axis=1)
 
-    def _bracket(self, geometry: Map, jumps: Array, axes: Axes) -> Array:
-        basis, count = self.basis, len(axes.reference)
+    def _bracket(
+        self, geometry: Map, axes: Axes, inside: Array, jumps: Array, velocities: Array
+    ) -> Array:
+        """B for some fields, from their moments of S : grad U, their `_jumps` and their U."""
+        basis, count, fields = self.basis, len(axes.reference), jumps.shape[-1]
         weight = 1 / geometry.det
         # For each kind, B is the product of these columns and rows, with the stress's polynomials
         # down the columns. The first part is that of grad U, and the second that of the facets.
         shape = count, self._kinds, basis.scalars, basis.pressures + basis.tangential_moments
-        columns, rows = np.empty(shape), np.empty((*shape[:2], shape[3], basis.load_size))
+        columns, rows = np.empty(shape), np.empty((*shape[:2], shape[3], fields))
         columns[..., : basis.pressures] = _integrals(weight, self._low_pairs)[:, None]
         columns[..., basis.pressures :] = self._of_jumps
-        rows[:, :, : basis.pressures], rows[:, :, basis.pressures :] = self._inside, jumps
+        rows[:, :, : basis.pressures], rows[:, :, basis.pressures :] = inside, jumps
         entries = columns @ rows
         if geometry.hessian is not None:
             factors = np.tensordot(self._of_gradient, geometry.connection, 2) * weight
             bent = _integrals(factors, self._pairs)  # (kinds, dim, cells, polynomials, polynomials)
-            bent = bent.transpose(2, 0, 3, 1, 4).reshape(-1, basis.coefficients.shape[1])
-            entries += (bent @ basis.coefficients.T).reshape(entries.shape)
+            bent = bent.transpose(2, 0, 3, 1, 4).reshape(len(velocities), -1, velocities.shape[1])
+            entries += (bent @ velocities).reshape(entries.shape)
         to_axes = np.sign(weight[:, :1, None]) * axes.to_reference
         in_axes = to_axes[:, None] @ entries.swapaxes(1, 2)
-        return in_axes.reshape(count, -1, basis.load_size)
+        return in_axes.reshape(count, -1, fields)
 
     def _jumps(self, chunk: Chunk) -> Array:
         """The moments of U_hat - w U_t along the sides' edges: (cells, kinds, moments, load size).

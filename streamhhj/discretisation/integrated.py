@@ -54,24 +54,32 @@ class StressSystem:
         return by_kind.swapaxes(2, 3).reshape(functions.shape)
 
 
-def stress_systems(forms: CurvedForms, among: Indices) -> Iterator[StressSystem]:
-    """Those of any cells, a few at a time."""
-    for chunk in forms.cells.chunks(forms.basis.size**2 // 4, among):
-        yield _integrate(forms, chunk)
+def stress_systems(
+    forms: CurvedForms, among: Indices, fields: Array | None = None
+) -> Iterator[StressSystem]:
+    """Those of any cells, a few at a time.
 
-
-def _integrate(forms: CurvedForms, chunk: Chunk) -> StressSystem:
+    With `fields`, (all cells, size, columns), each `bracket` is B times those.
+    """
     cells, basis = forms.cells, forms.basis
     centre = np.full((1, cells.dim), 1 / (cells.dim + 1))
-    axes = Axes(basis, cells.jacobians(chunk, centre, cells.length)[..., 0])
-    top, from_top = _top_stresses(basis, axes)
-    mass, bracket = forms.matrices(chunk, axes)
-    mass = _restricted(top, _restricted(top, mass).swapaxes(1, 2)).swapaxes(1, 2)
-    count, stresses, _ = mass.shape
-    from_plain = np.zeros((count, stresses, stresses))
-    kernels().invert_factors(count, stresses, np.ascontiguousarray(mass), from_plain)
-    bracket = from_plain @ _restricted(top, bracket)
-    return StressSystem(chunk, bracket, from_plain, top, from_top, axes)
+    for chunk in cells.chunks(max(basis.size**2 // 4, 500), among):
+        axes = Axes(basis, cells.jacobians(chunk, centre, cells.length)[..., 0])
+        top, from_top = _top_stresses(basis, axes)
+        mass, bracket = forms.matrices(chunk, axes, None if fields is None else fields[chunk.cells])
+        from_plain = _inverse_factor(top, mass)
+        bracket = from_plain @ _restricted(top, bracket)
+        yield StressSystem(chunk, bracket, from_plain, top, from_top, axes)
+
+
+def _inverse_factor(top: Array, mass: Array) -> Array:
+    """L^-1, where L L^T is M in the plain basis. The `mass` of `CurvedForms` is overwritten."""
+    count, width, _ = mass.shape
+    low, stresses = width - top.shape[2], _restricted(top, mass).shape[1]
+    mass[:, low:stresses, low:stresses] = mass[:, low:stresses, low:] @ top.swapaxes(1, 2)
+    inverses = np.zeros((count, stresses, stresses))
+    kernels().invert_factors(count, width, stresses, mass, inverses)
+    return inverses
 
 
 def _restricted(top: Array, rows: Array) -> Array:

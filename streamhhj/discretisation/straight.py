@@ -14,6 +14,7 @@ A *projector* restricts the stresses of low degree: it acts on the matrices of t
 import functools
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamhhj.discretisation.axes import Axes
 from streamhhj.discretisation.basis import Array, Basis, Indices
@@ -53,24 +54,41 @@ class StraightCells:
         self._keeps_factors = repeated
         self._kept_factors: dict[int, Array] = {}
 
-    def fill(self, packed: Array, projector: Array | None = None) -> None:
-        """Write B^T M^-1 B of each cell into (batches, upper triangle, lanes)."""
+    def fill(
+        self,
+        packed: Array,
+        projector: Array | None = None,
+        skipped: NDArray[np.bool_] | None = None,
+    ) -> None:
+        """Write B^T M^-1 B of each cell into (batches, upper triangle, lanes).
+
+        The cells that are `skipped` may get their matrices too, or be left alone.
+        """
         basis = self.basis
         # The kernel takes four columns at a time.
         columns = np.pad(self._bracket.T[: basis.size], ((0, -basis.size % 4), (0, 0)))
         scaled = np.isin(np.arange(basis.size), basis.in_cell).astype(np.int32)
+        columns = np.ascontiguousarray(columns)
+        wanted = np.ones(self.cells.count, dtype=bool) if skipped is None else ~skipped
         for number, group in enumerate(self._groups):
-            roots, changes = self._roots[number], self._changes[number]
-            kernels().viscous_matrices(
-                self._sizes(len(roots)),
-                _projected(roots, projector),
-                self._top_factors(number),
-                np.ascontiguousarray(columns),
-                _shears(basis),
-                scaled,
-                changes,
-                packed[group.start // CELL_LANES :],
-            )
+            changes = self._changes[number]
+            for run in _runs_of_batches(wanted[group]):
+                roots = self._roots[number][run]
+                factors = (
+                    self._top_factors(number)[run]
+                    if self._keeps_factors
+                    else self._factorise(roots)
+                )
+                kernels().viscous_matrices(
+                    self._sizes(len(roots)),
+                    _projected(roots, projector),
+                    factors,
+                    columns,
+                    _shears(basis),
+                    scaled,
+                    changes[run.start * CELL_LANES :],
+                    packed[group.start // CELL_LANES + run.start :],
+                )
 
     def stress(self, unknowns: Array, projector: Array | None = None) -> Stress:
         """The stress of (cells, size) unknowns."""
@@ -171,6 +189,13 @@ class StraightCells:
             self._sizes(len(roots)), self._top_kinds, self._top, gram, roots, factors
         )
         return factors
+
+
+def _runs_of_batches(wanted: NDArray[np.bool_]) -> list[slice]:
+    """The stretches of batches that each have a cell that is wanted."""
+    in_batch = np.logical_or.reduceat(wanted, np.arange(0, len(wanted), CELL_LANES))
+    ends = np.flatnonzero(np.diff(in_batch, prepend=False, append=False))
+    return [slice(start, stop) for start, stop in ends.reshape(-1, 2)]
 
 
 def _projected(roots: Array, projector: Array | None) -> Array:

@@ -305,16 +305,20 @@ static void store_inverse(int64_t lanes, int64_t n, const cell_f64 *factor, cell
   invert(n, factor, inverse);
   for (int64_t i = 0; i < n; i++)
     for (int l = 0; l < lanes; l++)
-      for (int64_t j = 0; j <= i; j++) matrices[(l * n + i) * n + j] = LANE(inverse[lower(i, j)], l);
+      for (int64_t j = 0; j <= i; j++)
+        matrices[(l * n + i) * n + j] = LANE(inverse[lower(i, j)], l);
 }
 
-/* L^-1 for each of the positive definite `matrices` L L^T. Both are (cells, n, n). */
-void invert_factors(int64_t cells, int64_t n, const double *matrices, double *inverses) {
+/* L^-1, (cells, n, n), where the first n rows of each of the `matrices`, (cells, width, width),
+ * begin with the lower triangle of L L^T. */
+void invert_factors(int64_t cells, int64_t width, int64_t n, const double *matrices,
+                    double *inverses) {
   cell_f64 *factor = vectors(lower(n, 0)), *inverse = vectors(lower(n, 0));
   for (int64_t first = 0; first < cells; first += CELL_LANES) {
     const int64_t lanes = cells - first < CELL_LANES ? cells - first : CELL_LANES;
     for (int64_t i = 0; i < n; i++)
-      load_batch(lanes, n * n, i + 1, matrices + (first * n + i) * n, factor + lower(i, 0));
+      load_batch(lanes, width * width, i + 1, matrices + (first * width + i) * width,
+                 factor + lower(i, 0));
     cholesky(n, factor);
     store_inverse(lanes, n, factor, inverse, inverses + first * n * n);
   }

@@ -106,11 +106,12 @@ class BlockMatrix:
 
     def project(self, basis: "BlockMatrix") -> "BlockMatrix":
         """basis^T self basis, whose columns are sorted and distinct. Collective."""
-        layouts = basis.column_layout, basis.row_layout
-        runs = basis.columns, basis.rows[:, None], basis.blocks.swapaxes(1, 2)[:, None]
-        transposed = BlockMatrix.from_blocks(layouts, *runs)
-        del runs
-        return transposed @ (self @ basis)
+        return basis.transposed() @ (self @ basis)
+
+    def transposed(self) -> "BlockMatrix":
+        """Collective."""
+        runs = self.columns, self.rows[:, None], self.blocks.swapaxes(1, 2)[:, None]
+        return BlockMatrix.from_blocks((self.column_layout, self.row_layout), *runs)
 
     def __matmul__(self, other: "BlockMatrix") -> "BlockMatrix":
         """The product, whose columns are sorted and distinct. Collective."""

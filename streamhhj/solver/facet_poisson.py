@@ -17,6 +17,9 @@ MULTIGRID = POISSON | {
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "icc",
 }
+# On cells this thin, multigrid seldom gains more than a few digits. Up to this many cells, it is
+# then not worth a try.
+THIN, FEW_DIGITS, FEW_CELLS = 100, 1e-5, 200_000
 
 
 class FacetPoisson:
@@ -40,7 +43,11 @@ class FacetPoisson:
         numbers = halo.numbers[cells.facets]
         self._matrix = sparse.from_cells(halo.comm, halo.owned, numbers, matrices * factors)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._ksp = options.ksp("darcy_", self._matrix, MULTIGRID | {"ksp_rtol": tolerance})
+        is_hard = cells.largest_aspect_ratio > THIN and tolerance < FEW_DIGITS
+        if is_hard and cells.global_count <= FEW_CELLS:
+            self._ksp = self._factorised()
+        else:
+            self._ksp = options.ksp("darcy_", self._matrix, MULTIGRID | {"ksp_rtol": tolerance})
 
     def solve(self, load: Array) -> Array:
         """The solution on the cells' sides, for a load on them: both (cells, sides)."""
@@ -48,8 +55,7 @@ class FacetPoisson:
         right = (halo.accumulate(facets, load) * ~self._held)[: halo.owned]
         solution = solve_array(self._ksp, right)
         if self._ksp.reason < 0:
-            direct = factorisation.cholesky(halo.comm)
-            self._ksp = self._options.ksp("darcy_factor_", self._matrix, direct)
+            self._ksp = self._factorised()
             solution = solve_array(self._ksp, right)
         if self._ksp.reason < 0:
             raise ConvergenceError(
@@ -57,3 +63,7 @@ class FacetPoisson:
                 "check any darcy_ options, and look for flat cells with `streamhhj inspect`."
             )
         return halo.extended(solution)[facets]
+
+    def _factorised(self) -> PETSc.KSP:
+        direct = factorisation.cholesky(self._cells.comm)
+        return self._options.ksp("darcy_factor_", self._matrix, direct)

@@ -291,7 +291,9 @@ class Model:
         self, load: Array, boundary: BoundaryValues, guess: Array | None, tolerance: float
     ) -> State:
         operator = self.system.operator
-        facet_load, bubble_load = operator.condense_load(load[:, : self.basis.size] / self.unit)
-        facet_load += boundary.load / self.unit
+        facet_load, bubble_load = operator.condense_load(load)
+        facet_load += boundary.load
+        facet_load /= self.unit
+        bubble_load /= self.unit
         facets, report = self.system.solve(facet_load, boundary.velocity, guess, tolerance)
         return State(facets, operator.recover(facets, bubble_load), load, boundary, report)

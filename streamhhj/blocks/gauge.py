@@ -5,10 +5,11 @@ D^T B = 0. And G is the matrix of (phi, grad lambda), so L = D^T G is the gauge 
 """
 
 from dolfinx import fem
-from dolfinx.fem.petsc import discrete_gradient, interpolation_matrix
+from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
-from streamhhj.blocks.algebra import anywhere, dot, noise, norm, product, pruned, write
+from streamhhj.blocks.algebra import anywhere, dot, noise, norm, product, pruned
+from streamhhj.blocks.gradient import ZERO, discrete_gradient
 from streamhhj.blocks.layout import Block
 from streamhhj.blocks.system import BlockSystem
 from streamhhj.discretisation.basis import Array
@@ -16,7 +17,6 @@ from streamhhj.errors import InputError
 from streamhhj.solver import sparse
 from streamhhj.solver.options import POISSON, Options, solve_array
 
-_ZERO = 1e-13  # D does not depend on the size of the cells, so below this an entry is round-off
 _NEGLIGIBLE = 1e-3  # times the solver's tolerance: a load's work on gradients that needs no solve
 
 # Above degree one: a Gauss-Seidel sweep each way, round algebraic multigrid for the P1 functions.
@@ -40,12 +40,7 @@ class Gradient:
 
     def __init__(self, gauge: Block, stream: Block) -> None:
         self.gauge, self.stream = gauge, stream
-        matrix = discrete_gradient(gauge.space, stream.space)
-        matrix.assemble()
-        free = matrix.createVecRight()
-        write(free, 1.0 * ~gauge.fixed)
-        matrix.diagonalScale(None, free)
-        self.matrix = pruned(matrix, _ZERO)
+        self.matrix = discrete_gradient(gauge.space, stream.space, ~gauge.fixed)
         self.transpose = PETSc.Mat().createTranspose(self.matrix)
 
         self.from_linear = None
@@ -53,7 +48,7 @@ class Gradient:
             linear = fem.functionspace(gauge.space.mesh, ("Lagrange", 1))
             matrix = interpolation_matrix(linear, gauge.space)
             matrix.assemble()
-            self.from_linear = pruned(matrix, _ZERO)
+            self.from_linear = pruned(matrix, ZERO)
 
 
 class Poisson:

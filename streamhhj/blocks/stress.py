@@ -15,9 +15,10 @@ import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
-from streamhhj.blocks.algebra import pruned, typical
+from streamhhj.blocks.algebra import typical
 from streamhhj.blocks.system import BlockSystem
 from streamhhj.discretisation.basis import Array, Indices
+from streamhhj.native import kernels
 from streamhhj.solver.options import Options, solve_array
 
 _DEFAULTS: dict[str, Any] = {
@@ -44,7 +45,7 @@ class StressMass:
         inside = dofmap.dof_layout.entity_dofs(topology.dim, 0)
         self._interior = dofs[:, inside]  # (cells, interior unknowns), all owned
         self._outer = np.delete(dofs, inside, axis=1)  # (cells, facet unknowns), ghosts too
-        self._on_facets = np.setdiff1d(np.arange(len(block.rows)), self._interior)  # owned
+        self._on_facets = np.delete(np.arange(len(block.rows)), self._interior.ravel())  # owned
         self._vector = la.vector(dofmap.index_map)
 
         matrix, numbers = system.holder(block)
@@ -54,7 +55,7 @@ class StressMass:
         for cell, of_cell in enumerate(columns):
             matrix.getValues(of_cell[: len(inside)], of_cell, rows[cell])
         coupling = rows[:, :, len(inside) :]
-        self._inverse = np.linalg.inv(rows[:, :, : len(inside)])  # I^-1
+        self._inverse = system.sign * _inverses(system.sign * rows[:, :, : len(inside)])  # I^-1
         self._extension = self._inverse @ coupling  # I^-1 C
 
         facets = PETSc.IS().createGeneral(numbers[self._on_facets], comm=matrix.comm)
@@ -64,7 +65,7 @@ class StressMass:
         ones_if_fixed = condensed.getDiagonal()
         ones_if_fixed.array[block.fixed[self._on_facets]] = 1
         condensed.setDiagonal(ones_if_fixed)
-        self.ksp = options.ksp("stress_", pruned(condensed), _DEFAULTS)
+        self.ksp = options.ksp("stress_", condensed, _DEFAULTS)
 
     def solve(self, load: Array) -> Array:
         """M^-1 load, on the owned unknowns."""
@@ -96,3 +97,11 @@ class StressMass:
         self._vector.array[: len(owned)] = owned
         self._vector.scatter_forward()
         return self._vector.array.copy()
+
+
+def _inverses(matrices: Array) -> Array:
+    """Of positive definite (cells, n, n)."""
+    count, size, _ = matrices.shape
+    factors = np.zeros((count, size, size))
+    kernels().invert_factors(count, size, size, np.ascontiguousarray(matrices), factors)
+    return factors.swapaxes(1, 2) @ factors

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
 from streamhhj.discretisation.basis import Indices
 
@@ -77,10 +78,14 @@ class Halo:
         `values` has the shape of the local numbers `entities`, then any trailing shape.
         """
         trailing = np.shape(values)[entities.ndim :]
-        width = math.prod(trailing)
-        places = entities.reshape(-1, 1).astype(np.int64) * width + np.arange(width)
-        weights = np.broadcast_to(values, entities.shape + trailing).ravel()
-        sums = np.bincount(places.ravel(), weights, self.size * width).astype(float, copy=False)
+        count = entities.size
+        weights = np.broadcast_to(values, entities.shape + trailing)
+        if trailing:
+            entries = np.ones(count), entities.ravel(), np.arange(count + 1)
+            incidence = sparse.csc_array(entries, shape=(self.size, count))
+            sums = incidence @ weights.reshape(count, math.prod(trailing))
+        else:
+            sums = np.bincount(entities.ravel(), weights.ravel(), self.size).astype(float)
         return self.sum(sums.reshape(self.size, *trailing))
 
 

@@ -106,19 +106,24 @@ class CellMatrices:
     @functools.cached_property
     def diagonal(self) -> Array:
         """The assembled diagonal, as a facet vector."""
-        return assemble(self.cells, self.basis, self._take(np.diag(self._places)))
+        entries = self._take(np.diag(self._places)[self.basis.bubbles :])
+        blocks = entries.reshape(-1, self.basis.sides, self.basis.block)
+        return self.cells.facet_halo.accumulate(self.cells.facets, blocks)
 
     def condense_load(self, load: Array) -> tuple[Array, Array]:
         """The facet vector of (cells, size) loads, and the bubbles' part that `recover` needs."""
-        values = np.array(load[:, : self.basis.size], order="C")
-        self._eliminate(values, backward=False)
-        return assemble(self.cells, self.basis, values), values[:, : self.basis.bubbles].copy()
+        cells, basis = self.cells, self.basis
+        inner = np.array(load[:, : basis.bubbles], order="C")
+        outer = np.array(load[:, basis.bubbles : basis.size], order="C")
+        self._eliminate(inner, outer, backward=False)
+        blocks = outer.reshape(-1, basis.sides, basis.block)
+        return cells.facet_halo.accumulate(cells.facets, blocks), inner
 
     def recover(self, facet_values: Array, bubble_load: Array) -> Array:
         """All unknowns, (cells, size), from a facet vector and what `condense_load` gave."""
-        values = np.ascontiguousarray(np.hstack([bubble_load, on_cells(self.cells, facet_values)]))
-        self._eliminate(values, backward=True)
-        return values
+        inner, outer = bubble_load.copy(), on_cells(self.cells, facet_values)
+        self._eliminate(inner, outer, backward=True)
+        return np.hstack([inner, outer])
 
     def multiply(self, values: Array) -> Array:
         """The condensed operator times a facet vector."""
@@ -141,6 +146,6 @@ class CellMatrices:
         entries = np.moveaxis(self.packed[:, places], -1, 1)
         return entries.reshape(-1, *places.shape)[: self.cells.count]
 
-    def _eliminate(self, values: Array, backward: bool) -> None:
+    def _eliminate(self, inner: Array, outer: Array, backward: bool) -> None:
         sizes = self.cells.count, self.basis.size, self.basis.bubbles
-        kernels().eliminate(*sizes, self.packed, int(backward), values)
+        kernels().eliminate(*sizes, self.packed, int(backward), inner, outer)

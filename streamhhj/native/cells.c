@@ -20,17 +20,19 @@ void condense(int64_t batches, int64_t n, int64_t bubbles, double *matrices) {
   }
 }
 
-/* Forward substitution with the bubbles' rows, on (cells, n) loads; or, if `backward`, the
- * substitution that turns the result, with facet values in place of facet loads, into bubbles. */
+/* Forward substitution with the bubbles' rows, on the cells' loads; or, if `backward`, the
+ * substitution that turns the result, with facet values in place of facet loads, into bubbles.
+ * `inner` is (cells, bubbles), and `outer` has the other entries. */
 void eliminate(int64_t cells, int64_t n, int64_t bubbles, const double *matrices, int64_t backward,
-               double *values) {
+               double *inner, double *outer) {
+  const int64_t rest = n - bubbles;
   cell_f64 *x = vectors(n);
   memset(x, 0, VECTOR_BYTES * n);
   for (int64_t first = 0; first < cells && bubbles; first += CELL_LANES) {
     const cell_f64 *a = (const cell_f64 *)matrices + first / CELL_LANES * lower(n, 0);
     const int64_t lanes = cells - first < CELL_LANES ? cells - first : CELL_LANES;
-    for (int l = 0; l < lanes; l++)
-      for (int64_t j = 0; j < n; j++) LANE(x[j], l) = values[(first + l) * n + j];
+    to_lanes(lanes, bubbles, inner + first * bubbles, x);
+    to_lanes(lanes, rest, outer + first * rest, x + bubbles);
     for (int64_t step = 0; step < bubbles; step++) {
       const int64_t i = backward ? bubbles - 1 - step : step;
       const cell_f64 *row = a + upper(n, i, 0);
@@ -38,8 +40,8 @@ void eliminate(int64_t cells, int64_t n, int64_t bubbles, const double *matrices
       x[i] /= row[i];
       for (int64_t j = i + 1; j < n && !backward; j++) x[j] -= row[j] * x[i];
     }
-    for (int l = 0; l < lanes; l++)
-      for (int64_t j = 0; j < n; j++) values[(first + l) * n + j] = LANE(x[j], l);
+    from_lanes(lanes, bubbles, x, inner + first * bubbles);
+    from_lanes(lanes, rest, x + bubbles, outer + first * rest);
   }
   free(x);
 }

@@ -32,6 +32,17 @@ static inline int64_t upper(int64_t n, int64_t i, int64_t j) { return i * n - i 
 /* One lane of a vector in memory. Subscripting the vector itself would rewrite all of it. */
 #define LANE(vector, lane) (((__typeof__((vector)[0] + 0) *)&(vector))[lane])
 
+/* Copy the rows of a (lanes, width) array to vectors, and back. */
+static inline void to_lanes(int64_t lanes, int64_t width, const double *rows, cell_f64 *values) {
+  for (int l = 0; l < lanes; l++)
+    for (int64_t j = 0; j < width; j++) LANE(values[j], l) = rows[l * width + j];
+}
+
+static inline void from_lanes(int64_t lanes, int64_t width, cell_f64 *values, double *rows) {
+  for (int l = 0; l < lanes; l++)
+    for (int64_t j = 0; j < width; j++) rows[l * width + j] = LANE(values[j], l);
+}
+
 static inline void prefetch(const double *values, int64_t count) {
   for (int64_t i = 0; i < count + 7; i += 8) __builtin_prefetch(values + i, 0, 2);
 }

@@ -36,17 +36,6 @@ INLINE cell_f64 dot(int64_t n, const cell_f64 *a, const cell_f64 *b) {
   return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
 
-/* Copy the rows of a (lanes, width) array to vectors, and back. */
-static void to_lanes(int64_t lanes, int64_t width, const double *rows, cell_f64 *values) {
-  for (int l = 0; l < lanes; l++)
-    for (int64_t j = 0; j < width; j++) LANE(values[j], l) = rows[l * width + j];
-}
-
-static void from_lanes(int64_t lanes, int64_t width, cell_f64 *values, double *rows) {
-  for (int l = 0; l < lanes; l++)
-    for (int64_t j = 0; j < width; j++) rows[l * width + j] = LANE(values[j], l);
-}
-
 /* `count` entries of column j of a Cholesky factor, from row i on, before they are scaled. */
 INLINE void eliminate_rows(int count, int64_t i, int64_t j, cell_f64 *a) {
   const cell_f64 *pivot_row = a + lower(j, 0);

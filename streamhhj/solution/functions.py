@@ -82,8 +82,9 @@ class VelocityFunctions:
         orientations = _orientations(cells, space)
         if orientations is not None and cells.count:
             space.element.Tt_apply(local.reshape(-1), orientations[: cells.count], 1)
-        for frame, dofs in self._dofs.items():
-            local[cells.frames == frame] = local[cells.frames == frame] @ np.linalg.inv(dofs)
+        inverses = {frame: np.linalg.inv(dofs) for frame, dofs in self._dofs.items()}
+        for chunk in cells.chunks(local.shape[1], native=True):
+            local[chunk.cells] = local[chunk.cells] @ inverses[chunk.frame]
         return local.reshape(-1, cells.dim, self.basis.scalars).swapaxes(0, 1)
 
 

@@ -125,8 +125,9 @@ class Options:
         preconditioner: object | None = None,
         faster: PETSc.Mat | None = None,
         prepare: Callable[[PETSc.PC], None] | None = None,
+        set_up: bool = True,
     ) -> PETSc.KSP:
-        """A block's solver, set up.
+        """A block's solver. If it is not `set_up`, it holds its options but no vectors.
 
         `preconditioner` is the context of a Python PC, which the caller must keep. `faster` stands
         in for the operator in products. `prepare` builds a preconditioner before options apply.
@@ -142,7 +143,8 @@ class Options:
             if prepare is not None:
                 prepare(ksp.pc)
             ksp.setFromOptions()
-            ksp.setUp()
+            if set_up:
+                ksp.setUp()
         return ksp
 
 

@@ -54,7 +54,9 @@ class TwoLevel:
             "ksp_norm_type": "none",
             "ksp_chebyshev_eigenvalues": "0.2,1.05",  # a sweep each way has none above 1
         }
-        self.smoother = options.ksp("smoother_", self._operator, defaults, self.sweeps)
+        self.smoother = options.ksp(
+            "smoother_", self._operator, defaults, self.sweeps, set_up=not self._plain
+        )
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._plain:

@@ -17,7 +17,7 @@ from streamhhj.errors import InputError
 from streamhhj.solver import sparse
 from streamhhj.solver.options import POISSON, Options, solve_array
 
-_NEGLIGIBLE = 1e-3  # times the solver's tolerance: a load's work on gradients that needs no solve
+_NEGLIGIBLE = 0.1  # times the solver's tolerance: a load's work on gradients that needs no solve
 
 # Above degree one: a Gauss-Seidel sweep each way, round algebraic multigrid for the P1 functions.
 _TWO_LEVELS = {

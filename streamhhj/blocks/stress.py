@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from streamhhj.blocks.algebra import typical
 from streamhhj.blocks.system import BlockSystem
@@ -49,11 +50,9 @@ class StressMass:
         self._vector = la.vector(dofmap.index_map)
 
         matrix, numbers = system.holder(block)
-        rows = np.empty((*self._interior.shape, dofs.shape[1]))
         numbers = self._with_ghosts(numbers).astype(PETSc.IntType)
         columns = numbers[np.hstack([self._interior, self._outer])]
-        for cell, of_cell in enumerate(columns):
-            matrix.getValues(of_cell[: len(inside)], of_cell, rows[cell])
+        rows = _cell_blocks(matrix, columns[:, : len(inside)], columns)
         coupling = rows[:, :, len(inside) :]
         self._inverse = system.sign * _inverses(system.sign * rows[:, :, : len(inside)])  # I^-1
         self._extension = self._inverse @ coupling  # I^-1 C
@@ -97,6 +96,16 @@ class StressMass:
         self._vector.array[: len(owned)] = owned
         self._vector.scatter_forward()
         return self._vector.array.copy()
+
+
+def _cell_blocks(matrix: PETSc.Mat, rows: Indices, columns: Indices) -> Array:
+    """The entries for each cell's owned `rows` and its `columns`, which are global numbers."""
+    starts, indices, values = matrix.getValuesCSR()
+    own = csr_array((values, indices, starts), shape=(len(starts) - 1, matrix.size[1]))
+    rows, columns = np.broadcast_arrays(rows[:, :, None] - matrix.owner_range[0], columns[:, None])
+    if rows.size == 0:
+        return np.zeros(rows.shape)
+    return own[rows.ravel(), columns.ravel()].reshape(rows.shape)
 
 
 def _inverses(matrices: Array) -> Array:

@@ -26,6 +26,7 @@ from streamhhj.native.lanes import CELL_LANES as CELL_LANES
 from streamhhj.native.lanes import PATCH_LANES as PATCH_LANES
 from streamhhj.native.lanes import VECTOR_BYTES
 from streamhhj.parallel import on_root, together
+from streamhhj.progress import compiling
 
 _FOLDER = Path(__file__).parent
 _LIBRARY = "kernels.so"
@@ -64,9 +65,10 @@ def kernels() -> _Kernels:
 
 def prepare(comm: MPI.Comm, *files: str) -> None:
     """Build these C files, named without the suffix, on one rank for all. Collective."""
-    on_root(comm, lambda: _load(files))
-    with together(comm):
-        _load(files)
+    with compiling():
+        on_root(comm, lambda: _load(files))
+        with together(comm):
+            _load(files)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:

@@ -28,6 +28,8 @@ from streamhhj.solver.options import Options
 # in a step. The blocks leave rough errors, whose residuals grow as the mesh is refined. So on finer
 # meshes the tolerance shrinks in proportion, and the number of outer steps stays.
 _TOLERANCE, _CELLS_ACROSS = 4e-3, 8
+# The viscosity is a ratio of energies, whose error is only the square of this tolerance.
+_MEASURING = 0.03
 
 
 class BlockFactorisation:
@@ -51,8 +53,9 @@ class BlockFactorisation:
             self._poisson = Poisson(system, gradient, options)
             self.solvers["gauge"] = self._poisson.ksp
         self.tolerance = _TOLERANCE * min(1, _CELLS_ACROSS / system.layout.cells_across)
-        self.set_tolerance(self.tolerance)
+        self.set_tolerance(_MEASURING)
         self.viscosity = self._measure_viscosity()
+        self.set_tolerance(self.tolerance)
 
     def set_tolerance(self, tolerance: float) -> None:
         """Set the relative tolerance of each block for which the user has given none."""

@@ -27,7 +27,7 @@ from streamhhj.solver.options import Options
 # Of each block, on a mesh of up to so many cells across: the outer iteration gains about that much
 # in a step. The blocks leave rough errors, whose residuals grow as the mesh is refined. So on finer
 # meshes the tolerance shrinks in proportion, and the number of outer steps stays.
-_TOLERANCE, _CELLS_ACROSS = 4e-3, 8
+_TOLERANCE, _CELLS_ACROSS = 5e-4, 8
 # The viscosity is a ratio of energies, whose error is only the square of this tolerance.
 _MEASURING = 0.03
 

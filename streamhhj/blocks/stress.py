@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
-from scipy.sparse import csr_array
 
 from streamhhj.blocks.algebra import typical
 from streamhhj.blocks.system import BlockSystem
@@ -100,12 +99,15 @@ class StressMass:
 
 def _cell_blocks(matrix: PETSc.Mat, rows: Indices, columns: Indices) -> Array:
     """The entries for each cell's owned `rows` and its `columns`, which are global numbers."""
-    starts, indices, values = matrix.getValuesCSR()
-    own = csr_array((values, indices, starts), shape=(len(starts) - 1, matrix.size[1]))
-    rows, columns = np.broadcast_arrays(rows[:, :, None] - matrix.owner_range[0], columns[:, None])
-    if rows.size == 0:
-        return np.zeros(rows.shape)
-    return own[rows.ravel(), columns.ravel()].reshape(rows.shape)
+    blocks = np.empty((*rows.shape, columns.shape[1]))
+    first, end = matrix.owner_range
+    own_part = matrix.getDiagonalBlock()  # several times quicker to read than a parallel matrix
+    for block, of_rows, of_columns in zip(blocks, rows, columns, strict=True):
+        if first <= of_columns.min() and of_columns.max() < end:
+            own_part.getValues(of_rows - first, of_columns - first, block)
+        else:
+            matrix.getValues(of_rows, of_columns, block)
+    return blocks
 
 
 def _inverses(matrices: Array) -> Array:

@@ -99,7 +99,7 @@ class Numbering:
                     "with `Domain.periodic`."
                 )
 
-    def _join(self, partners: Partners) -> None:
+    def _join(self: Self, partners: Partners) -> None:
         """Number the entities again, with those on joined sides once."""
         self._unglued = native = copy.copy(self)
         vertices = glue(native.vertex_halo, partners, native.facet_vertices[partners.facets])

@@ -10,7 +10,7 @@ from streamhhj.mesh import rows
 
 
 def components(
-    mesh: dolfinx.mesh.Mesh, dim: int, links: NDArray[np.int32]
+    mesh: dolfinx.mesh.Mesh, dim: int, links: NDArray[np.integer]
 ) -> tuple[NDArray[np.int64], int]:
     """Join the items, such as cells, that share an entity of dimension `dim`. Collective.
 

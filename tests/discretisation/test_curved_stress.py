@@ -10,7 +10,7 @@ from streamhhj.discretisation import viscous
 
 
 def curved_problem(dim):
-    mesh = cube(dim, 2, bend=lambda x: x + 0.05 * np.roll(x, 1, axis=0) ** 2)
+    mesh = cube(*[2] * dim, bend=lambda x: x + 0.05 * np.roll(x, 1, axis=0) ** 2)
     return Stokes(mesh, viscosity=1, force=SWIRL[dim], degree=3)
 
 

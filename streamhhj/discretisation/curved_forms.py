@@ -54,6 +54,7 @@ class CurvedForms:
         return self._mass(geometry, axes), self._bracket(geometry, axes, *parts)
 
     def _mass(self, geometry: Map, axes: Axes) -> Array:
+        """M, whose factors are bilinear in the metrics G^-1 G^-T and G^T G."""
         dim, count = self.basis.dim, len(axes.reference)
         in_axes = Map(product(geometry.jacobian, axes.reference.T.reshape(dim, dim, count, 1)))
         upper = np.triu_indices(dim)
@@ -112,11 +113,11 @@ class CurvedForms:
         if not np.allclose(reference / reference[0, 0], np.eye(kinds)):
             raise NotImplementedError("On curved cells, forms.a must be a multiple of sigma : tau.")
         own = trace_free_matrices(basis.dim)
-        units = 1.0 * np.equal.outer(np.unique(packed_places(basis.dim)), packed_places(basis.dim))
+        in_triangle = packed_places(basis.dim)
+        units = 1.0 * np.equal.outer(np.unique(in_triangle), in_triangle)  # symmetric matrices
         tensor = np.einsum("aij,mik,bkl,nlj->abmn", own, units, own, units, optimize=True)
-        self._of_metrics = reference[0, 0] * tensor[np.triu_indices(kinds)].reshape(
-            -1, len(units) ** 2
-        )
+        distinct = tensor[np.triu_indices(kinds)]
+        self._of_metrics = reference[0, 0] * distinct.reshape(len(distinct), -1)
 
         self._distinct_pairs = self._pairs[:, *np.triu_indices(basis.scalars)]
         of_kinds = packed_places(kinds)[None, :, None, :] * self._distinct_pairs.shape[1]
@@ -137,18 +138,16 @@ class CurvedForms:
 
         # What multiplies dU_i/dX_j is the entry for a constant stress and U = X_j e_i.
         coordinates = self._points.T @ self._pairs[:, 0]
-        self._of_gradient = np.einsum(
-            "au,uip,jp->aij", inside[:, 0], basis.functionals, coordinates
-        )
+        linear_fields = basis.functionals @ coordinates.T  # (load size, i, j)
+        self._of_gradient = np.tensordot(inside[:, 0], linear_fields, 1)
         cotangents = basis.simplex.cotangents
         self._along_edges = np.einsum("fei,fmp,uip->femu", cotangents, basis.traces, basis.velocity)
 
 
 def _pair_table(first: int, second: int, points: Array, weights: Array) -> Array:
     """A rule's weights times the polynomials of two degrees: (points, first ones, second ones)."""
-    return np.einsum(
-        "n,pn,qn->npq", weights, legendre(first, points)[0], legendre(second, points)[0]
-    )
+    left, right = (legendre(degree, points)[0] for degree in (first, second))
+    return np.einsum("n,pn,qn->npq", weights, left, right)
 
 
 def _integrals(factors: Array, table: Array) -> Array:

@@ -70,15 +70,13 @@ class StraightCells:
         scaled = np.isin(np.arange(basis.size), basis.in_cell).astype(np.int32)
         columns = np.ascontiguousarray(columns)
         wanted = np.ones(self.cells.count, dtype=bool) if skipped is None else ~skipped
+        wanted[-1:] = True  # the spare lanes of the last batch must hold a regular matrix
         for number, group in enumerate(self._groups):
             changes = self._changes[number]
+            kept = self._top_factors(number) if self._keeps_factors else None
             for run in _runs_of_batches(wanted[group]):
                 roots = self._roots[number][run]
-                factors = (
-                    self._top_factors(number)[run]
-                    if self._keeps_factors
-                    else self._factorise(roots)
-                )
+                factors = self._factorise(roots) if kept is None else kept[run]
                 kernels().viscous_matrices(
                     self._sizes(len(roots)),
                     _projected(roots, projector),

@@ -26,7 +26,7 @@ MAP_SHARE = 0.75
 
 
 def needs_integration(cells: Cells) -> NDArray[np.bool_]:
-    """The cells for which the reference tensors will not do."""
+    """The cells for which `StraightCells` will not do."""
     return cells.curved | (cells.aspect_ratios > THINNEST_BY_TENSORS)
 
 

@@ -27,8 +27,12 @@ def packed_places(size: int) -> Indices:
 
 def assemble(cells: Cells, basis: Basis, values: Array) -> Array:
     """Sum the facets' entries of (cells, size) values into a facet vector. Collective."""
-    blocks = values[:, basis.bubbles : basis.size].reshape(-1, basis.sides, basis.block)
-    return cells.facet_halo.accumulate(cells.facets, blocks)
+    return _sum_blocks(cells, basis, values[:, basis.bubbles : basis.size])
+
+
+def _sum_blocks(cells: Cells, basis: Basis, blocks: Array) -> Array:
+    """`assemble` for the facets' entries alone: (cells, sides * block)."""
+    return cells.facet_halo.accumulate(cells.facets, blocks.reshape(-1, basis.sides, basis.block))
 
 
 def average(cells: Cells, basis: Basis, unknowns: Array) -> Array:
@@ -107,8 +111,7 @@ class CellMatrices:
     def diagonal(self) -> Array:
         """The assembled diagonal, as a facet vector."""
         entries = self._take(np.diag(self._places)[self.basis.bubbles :])
-        blocks = entries.reshape(-1, self.basis.sides, self.basis.block)
-        return self.cells.facet_halo.accumulate(self.cells.facets, blocks)
+        return _sum_blocks(self.cells, self.basis, entries)
 
     def condense_load(self, load: Array) -> tuple[Array, Array]:
         """The facet vector of (cells, size) loads, and the bubbles' part that `recover` needs."""
@@ -116,8 +119,7 @@ class CellMatrices:
         inner = np.array(load[:, : basis.bubbles], order="C")
         outer = np.array(load[:, basis.bubbles : basis.size], order="C")
         self._eliminate(inner, outer, backward=False)
-        blocks = outer.reshape(-1, basis.sides, basis.block)
-        return cells.facet_halo.accumulate(cells.facets, blocks), inner
+        return _sum_blocks(cells, basis, outer), inner
 
     def recover(self, facet_values: Array, bubble_load: Array) -> Array:
         """All unknowns, (cells, size), from a facet vector and what `condense_load` gave."""
